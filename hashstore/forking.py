@@ -1,0 +1,24 @@
+"""Keeps `fork` away from lazy imports and compilation.
+
+A child forked while another thread is importing or compiling inherits locks that nobody will
+release, and a half-made module. Such work holds `LOADING`, and `fork` waits for it.
+"""
+
+import importlib
+import os
+import threading
+from types import ModuleType
+
+LOADING = threading.RLock()
+
+os.register_at_fork(
+    before=LOADING.acquire,
+    after_in_parent=LOADING.release,
+    after_in_child=LOADING.release,
+)
+
+
+def load(module: str) -> ModuleType:
+    """Import a module that is too slow to import with the package."""
+    with LOADING:
+        return importlib.import_module(module)

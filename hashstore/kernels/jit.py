@@ -1,0 +1,88 @@
+"""How kernels are compiled: once, on first use, without the GIL, and cached on disk.
+
+Kernels allocate nothing. Callers pass output arrays, and small scratch comes from the stack.
+That spares the hot loops numba's reference counting, and lets Ctrl-C through cleanly.
+"""
+
+from __future__ import annotations
+
+import re
+import zlib
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numba
+from numba import types
+
+from hashstore.forking import LOADING
+
+_OPTIONS = {"nogil": True, "_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
+_SIBLING_IMPORT = re.compile(rb"^from hashstore\.kernels\.(\w+) import", re.MULTILINE)
+
+
+def reads(dtype: Any, ndim: int = 1) -> Any:
+    """The type of a contiguous array that a kernel only reads. Writable arrays match it too."""
+    return types.Array(dtype, ndim, "C", readonly=True)
+
+
+def writes(dtype: Any, ndim: int = 1) -> Any:
+    """The type of a contiguous array that a kernel fills."""
+    return types.Array(dtype, ndim, "C")
+
+
+def step(function: Callable[..., Any]) -> Any:
+    """Compile a small part of a kernel, to be inlined wherever it is called."""
+    return numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function)
+
+
+def routine(function: Callable[..., Any]) -> Any:
+    """Compile a larger part of a kernel, which LLVM may leave as a call."""
+    return numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)
+
+
+class Kernel:
+    """A function with one signature, callable from Python."""
+
+    def __init__(self, function: Callable[..., Any], signature: Any, options: dict[str, Any]):
+        self.__doc__ = function.__doc__
+        self._function = function
+        self._signature = signature
+        self._options = options
+        self._compiled: Callable[..., Any] | None = None
+
+    def __call__(self, *arguments: Any) -> Any:
+        if self._compiled is None:
+            with LOADING:
+                self._compiled = self._compiled or self._compile()
+        return self._compiled(*arguments)
+
+    def _compile(self) -> Callable[..., Any]:
+        function = self._function
+        # numba names cache files after the function, and misses edits to other files.
+        digest = _source_digest(Path(function.__code__.co_filename))
+        function.__qualname__ = f"{function.__name__}_{digest:08x}"
+        try:
+            return numba.njit(self._signature, cache=True, **self._options)(function)
+        except (RuntimeError, OSError, EOFError):
+            # No cache folder is writable, its disk is full, or a cache file is cut short.
+            return numba.njit(self._signature, **self._options)(function)
+
+
+def kernel(signature: Any, **options: Any) -> Callable[[Callable[..., Any]], Kernel]:
+    """Declare an entry point. `options` go to `numba.njit`."""
+    return lambda function: Kernel(function, signature, _OPTIONS | options)
+
+
+@cache
+def _source_digest(path: Path) -> int:
+    """A checksum of a kernel module and of the kernel modules that it imports."""
+    try:
+        source = path.read_bytes()
+    except OSError:
+        return 0  # Installed without sources, so there are none to edit.
+    digest = zlib.crc32(source)
+    for name in _SIBLING_IMPORT.findall(source):
+        digest = zlib.crc32(b"%d" % _source_digest(path.with_name(f"{name.decode()}.py")), digest)
+    return digest
