@@ -1,0 +1,142 @@
+"""Batches of codes: arrays, lists and streams, converted a bounded run at a time."""
+
+from collections.abc import Iterator, Mapping
+from itertools import islice
+from typing import Any
+
+import numpy as np
+
+from hashstore.codes.forms.bulk import rows_of
+from hashstore.codes.forms.named import FORMS, Form, Run, little_endian
+from hashstore.codes.forms.single import check_bits, show
+from hashstore.errors import InputError
+
+# Few enough that the passes over a run find its Python objects in the processor's cache.
+_RUN_ROWS = 4096
+_MUTABLE = frozenset({np.ndarray, bytearray, list})
+
+
+class ItemError(InputError):
+    """The item at `position` of a batch, counting from 0, is not a code."""
+
+    def __init__(self, position: int, reason: str) -> None:
+        super().__init__(position, reason)
+        self.position = position
+        self.reason = reason
+
+    def __str__(self) -> str:
+        return f"item {self.position}: {self.reason}"
+
+
+def as_codes(values: Any, bits: int, form: str = "auto", *, bitorder: str = "big") -> np.ndarray:
+    """Converts a batch of codes to a new `uint8` array of shape `(n, ceil(bits / 8))`.
+
+    `form` is "auto", "hex", "decimal", "base64", "uint8", "int8" or "int8-offset".
+    `bitorder="little"` says that the first bit of each byte is its least significant.
+    Raises `InputError`, naming the item, if one is not a code of `bits` bits in that form.
+    """
+    bits = check_bits(bits)
+    if not isinstance(form, str) or form not in FORMS:
+        raise InputError(f"expected form to be one of {', '.join(FORMS)}; got {show(form)}")
+    if not isinstance(bitorder, str) or bitorder not in ("big", "little"):
+        raise InputError(f'expected bitorder to be "big" or "little", got {show(bitorder)}')
+    reader = little_endian(FORMS[form]) if bitorder == "little" else FORMS[form]
+    chunks = _convert(_runs(values, bits, _RUN_ROWS, form), bits, reader)
+    return np.concatenate([rows_of(b"", bits), *chunks])
+
+
+def packed_chunks(values: Any, bits: int, rows: int) -> Iterator[np.ndarray]:
+    """Yields a batch in automatic forms as C-contiguous packed arrays of 1 to `rows` rows.
+
+    A chunk may be a view of `values`, so the caller must not write to it.
+    """
+    return _convert(_runs(values, bits, rows, "auto"), bits, FORMS["auto"])
+
+
+def _convert(runs: Iterator[Run], bits: int, form: Form) -> Iterator[np.ndarray]:
+    start = 0
+    for run in runs:
+        if isinstance(run, np.ndarray) or len(run) <= _RUN_ROWS:
+            yield _pack_run(run, bits, form, start)
+        else:
+            offsets = range(0, len(run), _RUN_ROWS)
+            yield np.concatenate(
+                [_pack_run(run[at : at + _RUN_ROWS], bits, form, start + at) for at in offsets]
+            )
+        start += len(run)
+
+
+def _pack_run(run: Run, bits: int, form: Form, start: int) -> np.ndarray:
+    rows = form.pack_run(run, bits)
+    if rows is not None:
+        return rows
+    items: Any = run
+    if isinstance(run, np.ndarray) and form.pack_one is FORMS["auto"].pack_one:
+        # Each item stays an array, so that fixed-width bytes keep their trailing zeros.
+        items = (run[at, ...] for at in range(len(run)))
+    packed = bytearray()
+    for position, item in enumerate(items, start):
+        try:
+            packed += form.pack_one(item, bits)
+        except InputError as error:
+            raise ItemError(position, str(error)) from None
+    return rows_of(packed, bits)
+
+
+def _runs(values: Any, bits: int, rows: int, form: str) -> Iterator[Run]:
+    """Cuts a batch into non-empty lists or arrays of at most `rows` items."""
+    if isinstance(values, list | tuple):
+        return (values[at : at + rows] for at in range(0, len(values), rows))
+    if isinstance(values, Mapping):
+        raise InputError(
+            "expected a batch of codes, got a mapping; pass its values(), and its keys() as keys"
+        )
+    flat_buffer = isinstance(values, memoryview) and values.ndim == values.itemsize == 1
+    if flat_buffer or isinstance(values, str | bytes | bytearray):
+        raise _not_a_batch(values)
+    if isinstance(values, memoryview) or hasattr(values, "__array__"):
+        return _array_runs(_batch_array(values, bits, form), rows)
+    try:
+        return _stream_runs(iter(values), rows)
+    except TypeError:
+        raise _not_a_batch(values) from None
+
+
+def _not_a_batch(values: Any) -> InputError:
+    return InputError(f"expected a batch of codes, got {show(values)}; put a single code in a list")
+
+
+def _batch_array(values: Any, bits: int, form: str) -> np.ndarray:
+    try:
+        array = np.asarray(values)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"expected a batch of codes, got {show(values)}: {error}") from None
+    if array.ndim == 0:
+        raise _not_a_batch(values)
+    if isinstance(values, np.ma.MaskedArray) and np.ma.is_masked(values):
+        position = int(np.argwhere(np.ma.getmaskarray(values))[0, 0])
+        raise ItemError(position, "expected a code, got a masked value; drop those items first")
+    if form in ("auto", "decimal") and array.dtype.kind in "iu":
+        if array.shape[1:] == (1,) and array.itemsize == 8 and bits <= 64:
+            return array[:, 0]
+        if _is_one_bit_vector(array, bits):
+            raise _not_a_batch(array)
+    return array
+
+
+def _is_one_bit_vector(array: np.ndarray, bits: int) -> bool:
+    """Whether this is one code as pdqhash gives it, rather than many codes that are all 0 or 1."""
+    return bits > 64 and array.shape == (bits,) and array.min() >= 0 and array.max() <= 1
+
+
+def _array_runs(array: np.ndarray, rows: int) -> Iterator[Run]:
+    holds_objects = array.dtype.kind in "OUT"
+    for at in range(0, len(array), rows):
+        run = array[at : at + rows]
+        yield run.tolist() if holds_objects else run
+
+
+def _stream_runs(items: Iterator[Any], rows: int) -> Iterator[Run]:
+    # A generator may fill and yield the same buffer again and again.
+    while run := [item.copy() if type(item) in _MUTABLE else item for item in islice(items, rows)]:
+        yield run
