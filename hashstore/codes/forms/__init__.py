@@ -7,6 +7,15 @@ item by item. `named` holds the forms that cannot be recognised, and `batches` t
 
 from hashstore.codes.forms.batches import ItemError, as_codes, packed_chunks
 from hashstore.codes.forms.named import FORMS
-from hashstore.codes.forms.single import MAX_BITS, check_bits, pack_code
+from hashstore.codes.forms.single import MAX_BITS, check_bits, pack_code, show
 
-__all__ = ["FORMS", "MAX_BITS", "ItemError", "as_codes", "check_bits", "pack_code", "packed_chunks"]
+__all__ = [
+    "FORMS",
+    "MAX_BITS",
+    "ItemError",
+    "as_codes",
+    "check_bits",
+    "pack_code",
+    "packed_chunks",
+    "show",
+]

@@ -130,10 +130,8 @@ def little_endian(form: Form) -> Form:
 
     def pack_run(run: Run, bits: int) -> np.ndarray | None:
         whole = bits + (-bits & 7)
-        if isinstance(run, np.ndarray):
-            may_spell_out = run[:1].size in (bits, whole)
-        else:
-            may_spell_out = bits <= 2  # Only there is a string of bits as short as hex.
+        # Up to two bits, a string of bits is as short as hex.
+        may_spell_out = run[:1].size in (bits, whole) if isinstance(run, np.ndarray) else bits <= 2
         rows = None if may_spell_out else form.pack_run(run, whole)
         if rows is None:
             return None
