@@ -44,13 +44,16 @@ def pack_code(value: Any, bits: int) -> bytes:
     """Packs one code, first bit most significant. `bits` must have passed `check_bits`."""
     kind = type(value)
     if kind is str:
-        if len(value) * 4 == bits and not bits & 7:
+        if len(value) == (bits + 3) >> 2:
             try:
-                packed = bytes.fromhex(value)
+                if not bits & 7:
+                    packed = bytes.fromhex(value)
+                    if len(packed) * 8 == bits:  # fromhex skips spaces
+                        return packed
+                elif value.isascii() and value.isalnum():
+                    return pack_integer(int(value, 16), bits)
             except ValueError:
-                return _pack_text(value, bits)
-            if len(packed) * 8 == bits:  # fromhex skips spaces
-                return packed
+                pass  # The careful path words the refusal.
         return _pack_text(value, bits)
     if kind is int:
         return pack_integer(value, bits)
