@@ -1,0 +1,62 @@
+"""The `hashstore` command. Everything here but `main` is private."""
+
+import io
+import os
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+
+from hashstore.cli.parser import UsageError, parse
+from hashstore.errors import Error
+
+__all__ = ["main"]
+
+# What a shell reports for a program that these signals ended.
+INTERRUPTED = 130
+PIPE_CLOSED = 141
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run one command, and return its exit status."""
+    try:
+        if isinstance(sys.stdout, io.TextIOWrapper):
+            sys.stdout.reconfigure(encoding="utf-8", errors="backslashreplace")
+        status = _run(sys.argv[1:] if argv is None else argv)
+        sys.stdout.flush()
+        return status
+    except KeyboardInterrupt:
+        return INTERRUPTED
+    except BrokenPipeError:
+        _discard_output()
+        return PIPE_CLOSED
+    except (Error, OSError, MemoryError) as error:
+        print(f"hashstore: error: {_describe(error)}", file=sys.stderr)
+        try:
+            sys.stdout.flush()
+        except OSError:
+            _discard_output()
+        return 1
+
+
+def _run(argv: Sequence[str]) -> int:
+    try:
+        arguments = parse(argv)
+        # Imported only now, so that --help and a wrong call answer at once.
+        module, function = arguments.run.split(".")
+        try:
+            return getattr(import_module(f"hashstore.cli.{module}"), function)(arguments) or 0
+        except UsageError as error:
+            return arguments.parser.error(str(error))
+    except SystemExit as stop:
+        return int(stop.code or 0)
+
+
+def _describe(error: Exception) -> str:
+    if isinstance(error, OSError) and not isinstance(error, Error) and error.filename:
+        return f"{error.filename}: {error.strerror}"
+    return "out of memory" if isinstance(error, MemoryError) else str(error)
+
+
+def _discard_output() -> None:
+    """Python flushes standard output as it exits, which would fail again, aloud."""
+    os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -1,0 +1,220 @@
+"""The commands that change an index's items: add and delete."""
+
+import shutil
+import sys
+from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from itertools import islice, takewhile
+from pathlib import Path
+from typing import Any
+
+import hashstore
+from hashstore.cli import opening
+from hashstore.cli.escaping import escape_field, unescape_field
+from hashstore.cli.output import counted, note, progress_bar
+from hashstore.cli.parser import UsageError
+from hashstore.cli.reading.inputs import BATCH_ROWS, Input, as_int_key, open_input
+from hashstore.cli.reading.model import (
+    ITEM_NAMES,
+    Batch,
+    Rejects,
+    Settings,
+    apply_to_good_rows,
+    shown,
+)
+from hashstore.cli.reading.streams import Source, Text
+from hashstore.errors import DuplicateKeyError, Error, InputError, SchemaError
+
+_FLAGS_OF_KIND = {
+    "codes": ("bits", "multi", "form"),
+    "vectors": ("dim", "metric", "dtype"),
+    "objects": ("distance",),
+}
+
+
+def add(arguments: Namespace) -> None:
+    if arguments.file == "-" and sys.stdin.isatty():
+        raise UsageError("give a FILE, or pipe the items to standard input")
+    settings = _flagged_settings(arguments)
+    with _store_kept_on_success(Path(arguments.store), arguments.timeout) as store:
+        index = None
+        if arguments.index in store:
+            _adopt_stored(settings, store[arguments.index])
+            index = opening.open_with_distance(store, arguments)
+        with open_input(arguments.file, opening.read_options(arguments), settings) as items:
+            reject = Rejects(items.name, items.unit, skip=arguments.skip_bad)
+            is_new = index is None
+            if index is None:
+                index = _create(store, arguments, settings)
+            try:
+                added = _import(index, items, reject, replace=arguments.replace)
+            except BaseException:
+                # Another process may have filled the new index meanwhile.
+                with suppress(Error):
+                    if is_new and not len(index):
+                        store.drop(index.name)
+                raise
+        reject.report()
+        what = counted(added, ITEM_NAMES[index.kind])
+        target = f"new index {index.name!r} ({_summary(index)})" if is_new else repr(index.name)
+        note(f"added {what} to {target}, which now holds {counted(len(index), 'key')}")
+
+
+def _flagged_settings(arguments: Namespace) -> Settings:
+    flagged = {
+        kind: flag
+        for kind, flags in _FLAGS_OF_KIND.items()
+        for flag in flags
+        if getattr(arguments, flag) is not None
+    }
+    if len(flagged) > 1:
+        clashes = " and ".join(f"--{flag} is for {kind}" for kind, flag in flagged.items())
+        raise UsageError(f"{clashes}; an index holds one kind")
+    given = {name: getattr(arguments, name) for name in vars(Settings()) if name != "kind"}
+    return Settings(next(iter(flagged), None), **given)
+
+
+def _adopt_stored(settings: Settings, index: Any) -> None:
+    for name, stored in vars(opening.settings_of(index)).items():
+        flagged = getattr(settings, name)
+        if flagged is None:
+            setattr(settings, name, stored)
+        elif stored is not None and flagged != stored:
+            raise SchemaError(
+                f"index {index.name!r} has {name.replace('_', ' ')} {stored}, but the flags ask "
+                f"for {flagged}; leave them out, or name another index"
+            )
+
+
+def _create(store: Any, arguments: Namespace, settings: Settings) -> Any:
+    name = arguments.index
+    if settings.kind == "codes":
+        return store.codes(name, settings.bits, multi=settings.multi)
+    if settings.kind == "vectors":
+        return store.vectors(name, settings.dim, metric=settings.metric, dtype=settings.dtype)
+    if not arguments.distance:
+        raise UsageError("the file holds objects, so give --distance MODULE:FUNCTION")
+    return store.objects(name, opening.load_distance(arguments.distance), batched=arguments.batched)
+
+
+def _summary(index: Any) -> str:
+    settings = vars(opening.settings_of(index))
+    return ", ".join(
+        f"{name.replace('_', ' ')} {value}"
+        for name, value in settings.items()
+        if value and name != "kind"
+    )
+
+
+@contextmanager
+def _store_kept_on_success(path: Path, timeout: float) -> Iterator[Any]:
+    """Open or create a store. One that is new, and empty after a failure, is removed."""
+    missing = list(takewhile(lambda folder: not folder.exists(), [path, *path.parents]))
+    is_new = bool(missing) or (path.is_dir() and not any(path.iterdir()))
+    store = hashstore.open(path, timeout=timeout)
+    try:
+        yield store
+    except BaseException:
+        with suppress(Error, OSError):
+            if is_new and not store.names():
+                store.close()
+                for entry in path.iterdir():
+                    shutil.rmtree(entry) if entry.is_dir() else entry.unlink()
+                for folder in missing:
+                    folder.rmdir()
+        raise
+    finally:
+        store.close()
+
+
+def _import(index: Any, items: Input, reject: Rejects, *, replace: bool) -> int:
+    added = 0
+
+    def add_batch(batch: Batch) -> None:
+        nonlocal added
+        index.add_many(batch.items, batch.keys, batch.payloads, replace=replace)
+        added += len(batch.places)
+
+    with index.transaction(), progress_bar("adding", "rows", items.total) as bar:
+        if replace and items.keyed and getattr(index, "multi", False):
+            # A key's codes may span batches, and each batch would replace those before it.
+            for batch in items.batches(Rejects(items.name, items.unit, skip=True, quiet=True)):
+                index.delete_many(batch.keys)
+            replace = False
+        for batch in items.batches(reject):
+            try:
+                add_batch(batch)
+            except DuplicateKeyError:
+                apply_to_good_rows(add_batch, _without_duplicates(index, batch, reject), reject)
+            except InputError:
+                apply_to_good_rows(add_batch, batch, reject)
+            bar.update(len(batch.places))
+        if reject.count and not added and not len(index):
+            reject.report()
+            raise InputError(f"{items.name}: every {items.unit} is bad, so nothing was added")
+    return added
+
+
+def _without_duplicates(index: Any, batch: Batch, reject: Rejects) -> Batch:
+    fresh: dict[Any, int] = {}
+    for position, key in enumerate(batch.keys or []):
+        if key in fresh or key in index:
+            reject(
+                batch.places[position],
+                f"key {shown(key)} is already in the index or earlier in the file; "
+                "--replace keeps the last, and --key-column names other keys",
+            )
+        else:
+            fresh[key] = position
+    return batch.take(list(fresh.values()))
+
+
+def delete(arguments: Namespace) -> None:
+    if bool(arguments.key) == bool(arguments.keys):
+        raise UsageError("give either KEY arguments or --keys FILE")
+    with opening.open_store(arguments) as store, ExitStack() as stack:
+        index = opening.open_index(store, arguments.index)
+        integers = index.info().key_type == "int"
+        keys: Iterator[Any] = iter(arguments.key)
+        if arguments.keys:
+            text = Text(Source(arguments.keys, stack), arguments.encoding)
+            keys = _listed_keys(text, None if integers else index)
+        if integers:
+            keys = map(_integer_key, keys)
+        asked = deleted = 0
+        with index.transaction():
+            while batch := list(islice(keys, BATCH_ROWS)):
+                asked += len(batch)
+                deleted += index.delete_many(batch)
+        absent = f"; {asked - deleted:,} not found" if asked > deleted else ""
+        note(f"deleted {counted(deleted, 'key')} from {index.name!r}{absent}")
+
+
+def _integer_key(text: str) -> int:
+    key = as_int_key(text.strip())
+    if key is None:
+        raise InputError(f"key {shown(text)} is not a plain integer, as this index's keys are")
+    return key
+
+
+def _listed_keys(text: Text, index: Any) -> Iterator[str]:
+    """A line may be a key as we print it, or as it is: C:\\new has no line break in it."""
+    with text.open() as lines:
+        for number, line in enumerate(lines, 1):
+            if fault := text.encoding_fault(line):
+                raise InputError(f"{text.name}, line {number}: {fault}")
+            key = line.removesuffix("\n")
+            if not key.strip():
+                continue
+            if index is not None and key != key.strip() and key not in index:
+                key = key.strip()
+            unescaped = unescape_field(key)
+            if index is not None and unescaped != key == escape_field(unescaped):
+                if key in index and unescaped in index:
+                    raise InputError(
+                        f"{text.name}, line {number}: this may mean key {key!r} or key "
+                        f"{unescaped!r}, and both exist; give the key as an argument instead"
+                    )
+                key = key if key in index else unescaped
+            yield key

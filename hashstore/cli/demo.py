@@ -1,0 +1,150 @@
+"""Find near-duplicate passages in the standard library: one process writes, another searches."""
+
+import os
+import re
+import subprocess
+import sys
+import sysconfig
+import tempfile
+import textwrap
+import time
+import tokenize
+from argparse import Namespace
+from collections.abc import Iterator
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+import hashstore
+from hashstore.cli.output import progress_bar
+from hashstore.errors import Error
+
+BITS = 64
+RADIUS = 6
+NEAREST = 5
+FEWEST_WORDS = 15
+PASSAGES_A_BATCH = 1000
+MOST_QUERIES = 5000
+PAIRS_SHOWN = 4
+
+# A triple-quoted string that starts a line, or a run of comment lines.
+_PASSAGE = re.compile(
+    r'''^[ \t]*[rR]?"""(?P<docstring>(?s:.*?))"""|(?P<comment>(?:^[ \t]*#.*\n)+)|"""(?s:.*?)"""''',
+    re.MULTILINE,
+)
+
+
+def demo(arguments: Namespace) -> int:
+    if arguments.reopen:
+        return _search(arguments.reopen)
+    with tempfile.TemporaryDirectory(prefix="hashstore-demo-") as folder:
+        path = os.path.join(folder, "stdlib.hs")
+        _fill(path, arguments.files)
+        sys.stdout.flush()
+        command = [sys.executable, "-m", "hashstore", "demo", "--reopen", path]
+        # The second process must find this copy of the package, installed or not.
+        roots = [str(Path(hashstore.__file__).parents[1]), os.environ.get("PYTHONPATH")]
+        environment = {**os.environ, "PYTHONPATH": os.pathsep.join(filter(None, roots))}
+        return 1 if subprocess.run(command, env=environment, check=False).returncode else 0
+
+
+def _source_files(root: Path) -> Iterator[Path]:
+    for folder, subfolders, names in os.walk(root):
+        subfolders[:] = sorted(set(subfolders) - {"site-packages", "dist-packages"})
+        yield from (Path(folder, name) for name in sorted(names) if name.endswith(".py"))
+
+
+def passages(path: Path) -> Iterator[tuple[int, str]]:
+    """The line and text of each docstring and comment block that is long enough to compare."""
+    try:
+        with tokenize.open(path) as file:
+            source = file.read()
+    except (OSError, SyntaxError, UnicodeError):  # The library's tests include broken files.
+        return
+    line, counted_to = 1, 0
+    for match in _PASSAGE.finditer(source):
+        text = match["docstring"] or re.sub(r"(?m)^[ \t]*#+", "", match["comment"] or "")
+        if len(re.findall(r"[A-Za-z]{2,}", text)) >= FEWEST_WORDS:
+            line += source.count("\n", counted_to, match.start())
+            counted_to = match.start()
+            yield line, " ".join(text.split())
+
+
+def _fill(path: str, most_files: int | None) -> None:
+    from hashstore.encode import simhash
+
+    root = Path(sysconfig.get_path("stdlib"))
+    files = list(islice(_source_files(root), most_files))
+    print(f"Process {os.getpid()} reads {len(files):,} files under {root}", flush=True)
+    found = (
+        (f"{file.relative_to(root)}:{line}", text)
+        for file in progress_bar("hashing", "files", iterable=files)
+        for line, text in passages(file)
+    )
+    started, appending, batches = time.perf_counter(), 0.0, 0
+    with hashstore.open(path) as store:
+        index = store.codes("passages", bits=BITS)
+        while batch := dict(islice(found, PASSAGES_A_BATCH)):
+            codes = [simhash(text, BITS) for text in batch.values()]
+            before = time.perf_counter()
+            index.add_many(codes, list(batch), list(batch.values()))
+            appending += time.perf_counter() - before
+            batches += 1
+        if not len(index):
+            raise Error(f"found no docstrings or comments under {root}")
+        hashing = time.perf_counter() - started - appending
+        print(f"  {len(index):,} docstrings and comment blocks SimHashed in {hashing:.1f} s")
+        print(f"  appended in {batches:,} durable batches in {appending:.2f} s")
+
+
+def _search(path: str) -> int:
+    started = time.perf_counter()
+    with hashstore.open(path, readonly=True) as store:
+        index = store.codes("passages")
+        records = list(islice(index.records(), 0, None, -(-len(index) // MOST_QUERIES)))
+        queries = [record.item for record in records]
+        index.search(queries[0], radius=RADIUS)
+        elapsed = time.perf_counter() - started
+        print(f"\nProcess {os.getpid()} reopens the store, and first answers after {elapsed:.1f} s")
+        print("  (a first run includes compiling, which is then cached)")
+        _show_pairs(index, records, index.search_many(queries, radius=RADIUS, payloads=True))
+        print(f"\n{len(queries):,} passages as queries, on one thread:")
+        agreements = [
+            _compare(index, queries, f"within {RADIUS} bits", radius=RADIUS),
+            _compare(index, queries, f"{NEAREST} nearest", k=NEAREST),
+        ]
+    return 0 if all(agreements) else 1
+
+
+def _show_pairs(index: Any, records: list[Any], answers: Any) -> None:
+    """Show pairs that are alike but not the same, each from two files not yet shown."""
+    pairs = sorted(
+        (hit.distance, len(record.payload), record.key, hit.key, record.payload, hit.payload)
+        for record, hits in zip(records, answers, strict=True)
+        for hit in hits
+        if hit.distance and 120 <= len(record.payload) <= 400 and len(hit.payload) <= 400
+    )
+    seen: set[str] = set()
+    for distance, _, left, right, *texts in pairs:
+        files = {left.rpartition(":")[0], right.rpartition(":")[0]}
+        if len(files) == 2 and not files & seen and len(seen) < 2 * PAIRS_SHOWN:
+            seen |= files
+            print(f"\n  {distance} of {index.bits} bits apart:")
+            for key, text in zip((left, right), texts, strict=True):
+                print(f"    {key}\n{textwrap.indent(textwrap.fill(text, 88), ' ' * 8)}")
+    if not seen:
+        print("\n  No two of these files have passages that are alike but not the same.")
+
+
+def _compare(index: Any, queries: list[bytes], title: str, **question: int) -> bool:
+    answers, timings = {}, []
+    for method in ("auto", "mih", "scan"):
+        index.search_many(queries[:1], method=method, threads=1, **question)
+        started = time.perf_counter()
+        hits = index.search_many(queries, method=method, threads=1, **question)
+        timings.append(f"{method} {(time.perf_counter() - started) / len(queries) * 1e6:.1f} µs")
+        answers[method] = hits.keys.tolist(), hits.distances.tolist(), hits.offsets.tolist()
+    agreed = answers["auto"] == answers["mih"] == answers["scan"]
+    verdict = "all agree with the scan" if agreed else "THEY DISAGREE WITH THE SCAN"
+    print(f"  {title}: {', '.join(timings)} a query; {len(hits.keys):,} hits, {verdict}")
+    return agreed

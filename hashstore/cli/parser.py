@@ -1,0 +1,290 @@
+"""The commands' arguments and help."""
+
+import argparse
+import math
+import sys
+from collections.abc import Callable, Sequence
+from importlib import metadata
+from typing import Any
+
+Parser = argparse.ArgumentParser
+
+_OVERVIEW = """\
+examples:
+  hashstore add library.hs photos hashes.csv --bits 64
+  hashstore search library.hs photos 9e3cc1f0f0c3e7c1 --radius 8
+  hashstore search library.hs photos --queries new.txt -k 3 --json
+  hashstore dups library.hs photos --radius 4
+
+Results go to standard output and messages to standard error. The exit status
+is 0, 1 for a failure, or 2 for a wrong call. See 'hashstore COMMAND --help'."""
+
+
+class UsageError(Exception):
+    """A wrong call that shows only once the command runs."""
+
+
+def _ranged(convert: Callable[[str], Any], low: float, high: float, expected: str) -> Any:
+    def parse_number(text: str) -> Any:
+        try:
+            if low <= (value := convert(text)) <= high:
+                return value
+        except ValueError:
+            pass
+        raise argparse.ArgumentTypeError(f"expected {expected}, got {text!r}")
+
+    return parse_number
+
+
+def _int_or_float(text: str) -> float:
+    return int(text) if text.isdecimal() else float(text)
+
+
+_POSITIVE = _ranged(int, 1, math.inf, "a whole number from 1 up")
+_WHOLE = _ranged(int, 0, math.inf, "a whole number from 0 up")
+_NUMBER = _ranged(_int_or_float, 0, math.inf, "a number from 0 up")
+_RECALL = _ranged(float, sys.float_info.min, 1, "a share above 0 and up to 1, such as 0.9")
+_METHODS = ("auto", "scan", "mih", "varlen", "qsrank", "lattice", "dbh")
+
+
+def _encoding(name: str) -> str:
+    try:
+        "".encode(name)
+    except LookupError:
+        raise argparse.ArgumentTypeError(f"{name!r} is no known text encoding") from None
+    return name
+
+
+def _delimiter(text: str) -> str:
+    character = {"tab": "\t", "\\t": "\t", "space": " "}.get(text, text)
+    if len(character) != 1 or character in '"\r\n':
+        raise argparse.ArgumentTypeError(f"expected one character, 'tab' or 'space', got {text!r}")
+    return character
+
+
+def parse(argv: Sequence[str]) -> argparse.Namespace:
+    parser = Parser(
+        prog="hashstore",
+        description="Store codes, vectors or objects on disk, and find the similar ones.",
+        epilog=_OVERVIEW,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("--version", action="version", version=f"hashstore {_version()}")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    for define in (_add, _search, _dups, _delete, _export, _maintenance, _tune, _demo):
+        define(commands)
+    if argv and argv[0] in commands.choices:
+        # Only a command's own parser can take flags between its positional arguments.
+        return commands.choices[argv[0]].parse_intermixed_args(argv[1:])
+    return parser.parse_args(argv)
+
+
+def _version() -> str:
+    try:
+        return metadata.version("hashstore-lmdb")
+    except metadata.PackageNotFoundError:
+        return "(not installed)"
+
+
+def _command(
+    commands: Any, run: str, summary: str, details: str, *, index: str | None, writes: bool
+) -> Parser:
+    """`run` is module.function, and `index` is "one", "any" or None."""
+    description = f"{summary[0].upper()}{summary[1:]}. {details}"
+    parser = commands.add_parser(run.split(".")[1], help=summary, description=description)
+    parser.set_defaults(run=run, parser=parser, writes=writes)
+    parser.add_argument("store", metavar="STORE", help="the store's directory")
+    if index == "one":
+        parser.add_argument("index", metavar="INDEX", help="the index's name")
+    elif index == "any":
+        parser.add_argument("index", metavar="INDEX", nargs="?", help="default: every index")
+    if writes:
+        parser.add_argument(
+            "--timeout", type=_NUMBER, default=30.0, metavar="SECONDS",
+            help="how long to wait for another writer (default: 30)",
+        )  # fmt: skip
+    else:
+        _switch(parser, "--immutable", "take no locks: for a store that nobody changes")
+    return parser
+
+
+def _switch(parser: Any, flag: str, help: str) -> None:
+    parser.add_argument(flag, action="store_true", help=help)
+
+
+def _json(parser: Parser) -> None:
+    _switch(parser, "--json", "write JSON Lines")
+
+
+def _threads(parser: Parser) -> None:
+    parser.add_argument("--threads", type=_POSITIVE, metavar="N", help="default: all cores")
+
+
+def _distance(parser: Parser) -> None:
+    group = parser.add_argument_group("object indexes")
+    group.add_argument(
+        "--distance", metavar="MODULE:FUNCTION",
+        help="the distance function; MODULE may be in the current directory, or a .py file",
+    )  # fmt: skip
+    _switch(group, "--batched", "the function takes a query and a list, and returns an array")
+
+
+def _reading(parser: Parser) -> None:
+    group = parser.add_argument_group(
+        "reading a file", "Each of these is worked out from the file unless given."
+    )
+    option = group.add_argument
+    option("--format", choices=("csv", "tsv", "lines", "json", "jsonl", "npy", "fvecs", "bvecs"))
+    option(
+        "--code-column", "--vector-column", "--object-column", dest="item_column", metavar="COLUMN",
+        help="a name, or a number from 1; FIRST:LAST for a vector spread over columns",
+    )  # fmt: skip
+    option("--key-column", metavar="COLUMN", help="a name, a number from 1, or 'none'")
+    option(
+        "--form", choices=("hex", "decimal", "binary", "base64", "int8", "int8-offset"),
+        help="how codes are spelled",
+    )  # fmt: skip
+    option(
+        "--bitorder", choices=("big", "little"), default="big",
+        help="the order of bits in a byte (never detected; default: big)",
+    )  # fmt: skip
+    option("--encoding", type=_encoding, metavar="NAME", help="such as cp1251 or shift_jis")
+    option("--delimiter", type=_delimiter, metavar="CHARACTER", help="also 'tab' or 'space'")
+    option("--header", action=argparse.BooleanOptionalAction, help="whether columns are named")
+    _switch(group, "--skip-bad", "leave bad lines out and report them, rather than stop")
+
+
+def _add(commands: Any) -> None:
+    parser = _command(
+        commands, "adding.add", "add the items of a file to an index",
+        "Creates the store and the index if need be. Reads one item a line, CSV, TSV, JSON Lines, "
+        "a JSON object of key to hash, .npy, .fvecs and .bvecs, gzipped or not. Columns other "
+        "than the item and the key become the payload. A bad line imports nothing.",
+        index="one", writes=True,
+    )  # fmt: skip
+    parser.add_argument(
+        "file", metavar="FILE", nargs="?", default="-", help="default: standard input"
+    )
+    _switch(parser, "--replace", "overwrite items whose keys exist")
+    group = parser.add_argument_group("a new index", "The file decides where it leaves no doubt.")
+    option = group.add_argument
+    option("--bits", type=_POSITIVE, metavar="N", help="codes of this width")
+    option("--multi", action="store_const", const=True, help="a key holds many codes")
+    option("--dim", type=_POSITIVE, metavar="N", help="vectors of this dimension")
+    option("--metric", choices=("l2", "cosine"), help="for vectors (default: l2)")
+    option("--dtype", choices=("float32", "float16", "uint8"), help="how vectors are stored")
+    option("--key-type", choices=("int", "str"), help="default: int if all keys are plain integers")
+    _reading(parser)
+    _distance(parser)
+
+
+def _search(commands: Any) -> None:
+    parser = _command(
+        commands, "searching.search", "find the items nearest to queries",
+        "Prints a key and a distance a line, nearest first. With several queries or --queries, "
+        "each line starts with the query: as typed, or its key in the file, or its line number.",
+        index="one", writes=False,
+    )  # fmt: skip
+    option = parser.add_argument
+    option("query", metavar="QUERY", nargs="*", help="a code, a vector as [1,2,3], or a string")
+    option("--queries", metavar="FILE", help="a file that 'add' could read; - is standard input")
+    option("-k", type=_POSITIVE, metavar="N", help="the N nearest (default: 10, without --radius)")
+    option("-r", "--radius", type=_NUMBER, help="everything up to this distance")
+    option("--recall", type=_RECALL, default=1.0, help="below 1, trade answers for speed")
+    option("--method", choices=_METHODS, default="auto", help="force a method")
+    _switch(parser, "--payloads", "add a column with each payload, as JSON")
+    _json(parser)
+    _threads(parser)
+    _reading(parser)
+    _distance(parser)
+
+
+def _dups(commands: Any) -> None:
+    parser = _command(
+        commands, "searching.dups", "list near-duplicate codes",
+        "Prints two keys and their distance a line, each pair once.", index="one", writes=False,
+    )  # fmt: skip
+    parser.add_argument(
+        "-r", "--radius", type=_WHOLE, required=True, metavar="BITS",
+        help="the most bits in which duplicates differ",
+    )  # fmt: skip
+    either = parser.add_mutually_exclusive_group()
+    _switch(either, "--groups", "print the keys of one connected group a line")
+    either.add_argument("--other", metavar="INDEX", help="pair with another index of the store")
+    _json(parser)
+    _threads(parser)
+
+
+def _delete(commands: Any) -> None:
+    parser = _command(
+        commands, "adding.delete", "delete items by key",
+        "Deletes all of them in one commit, and says how many were not there.",
+        index="one", writes=True,
+    )  # fmt: skip
+    parser.add_argument("key", metavar="KEY", nargs="*", help="after -- if it starts with a dash")
+    parser.add_argument("--keys", metavar="FILE", help="one key a line; - is standard input")
+    parser.add_argument("--encoding", type=_encoding, metavar="NAME", help="of that file")
+
+
+def _export(commands: Any) -> None:
+    parser = _command(
+        commands, "exporting.export", "print every item, with its key and payload",
+        "'hashstore add' turns the output back into the same index.", index="one", writes=False,
+    )  # fmt: skip
+    _json(parser)
+
+
+def _maintenance(commands: Any) -> None:
+    _json(_command(
+        commands, "maintenance.info", "describe indexes",
+        "Prints their settings, sizes and tuning.", index="any", writes=False,
+    ))  # fmt: skip
+    _json(_command(
+        commands, "maintenance.check", "look for damage",
+        "Lists every fault, and exits with 1 if there is one.", index="any", writes=False,
+    ))  # fmt: skip
+    _command(
+        commands, "maintenance.compact", "merge segments and give space back",
+        "Also rebuilds damaged tables. Other processes can go on reading and writing.",
+        index="any", writes=True,
+    )  # fmt: skip
+    _command(
+        commands, "maintenance.backup", "copy a store",
+        "The copy is consistent even while others write.", index=None, writes=False,
+    ).add_argument("target", metavar="TARGET", help="a new directory")  # fmt: skip
+
+
+def _tune(commands: Any) -> None:
+    parser = _command(
+        commands, "maintenance.tune", "fit an index to its data",
+        "Without --recall, makes exact search faster; with it, prepares 'search --recall'. "
+        "Prints what was chosen. Other processes can go on reading and writing.",
+        index="one", writes=True,
+    )  # fmt: skip
+    option = parser.add_argument
+    option("--recall", type=_RECALL, help="the share of true answers to aim for, such as 0.9")
+    option("-r", "--radius", type=_NUMBER, help="the radius that searches will use")
+    option("-k", type=_POSITIVE, metavar="N", help="the k that searches will use")
+    option("--queries", metavar="FILE", help="typical queries (default: a sample of the index)")
+    option("--method", choices=_METHODS, default="auto", help="scan drops approximate tables")
+    option("--seed", type=_WHOLE, default=0, metavar="N", help="default: 0")
+    option("--plot", metavar="FILE", help="draw the curves to a .png, .svg or .pdf file")
+    option("--projection", metavar="NAME", help="for vectors: what the lattice hashes")
+    option("--pivots", type=_POSITIVE, metavar="N", help="for objects: the number of pivots")
+    option("--levels", type=_POSITIVE, metavar="N", help="for objects: levels of the hierarchy")
+    option("--max-calls", type=_POSITIVE, metavar="N", help="for objects: a budget of calls")
+    _json(parser)
+    _reading(parser)
+    _distance(parser)
+
+
+def _demo(commands: Any) -> None:
+    parser = commands.add_parser(
+        "demo",
+        help="find near-duplicate passages in Python's standard library",
+        description="SimHash the docstrings and comments of Python's standard library into a "
+        "temporary store, then search it from a second process and compare with a scan.",
+    )
+    parser.set_defaults(run="demo.demo", parser=parser)
+    parser.add_argument("--files", type=_POSITIVE, metavar="N", help="read only the first N files")
+    parser.add_argument("--reopen", help=argparse.SUPPRESS)

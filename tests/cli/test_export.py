@@ -1,0 +1,91 @@
+"""Export followed by add gives the same index, and what we write is plain text."""
+
+import csv
+import io
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import hashstore
+from hashstore.cli.escaping import escape_field, unescape_field
+
+KEYS = [
+    *("007", "12", "", " ", "a\tb", "two\nlines\r", '"quoted"', "'", "=1+1", "+1", "-1", "@x"),
+    *(" =1", "C:\\new\\u0041", "# hashstore export ", "key", "é\u2028\x00\x85", "\ufeffx", "z "),
+]
+PAYLOADS = [
+    *(None, "", "=SUM(A1)", "12", 12, -1.5, True, b"\x00\xff", (1, (2,)), [], {}, 2**64 - 1),
+    {1: "a", (2, 3): b"", "$hashstore": None},
+    {"$hashstore": "bytes", "value": "AA=="},
+    {"payload": "\t\n\\", "key": "\udc80"},
+    [float("nan"), float("-inf"), -0.0],
+    np.arange(6, dtype=">i2").reshape(2, 3),
+    np.zeros((0, 2), np.float16),
+    np.array([(1, "a")], [("n", "i4"), ("s", "U1")]),
+]
+FORMATS = pytest.mark.parametrize("flags", [[], ["--json"]], ids=["tsv", "json"])
+
+
+def copy_through_export(cli, flags):
+    Path("dump").write_bytes(cli("export", "s", "i", *flags).out.encode())
+    cli("add", "s", "copy", "dump")
+    with hashstore.open("s") as store:
+        original, copy = store["i"].info(), store["copy"].info()
+    assert (copy.settings, copy.key_type) == (original.settings, original.key_type)
+
+
+@FORMATS
+@pytest.mark.parametrize("bits", [1, 42, 64, 167])
+def test_awkward_keys_and_payloads_come_back(cli, stored, flags, bits):
+    codes = np.random.default_rng(bits).integers(0, 2, (len(KEYS), bits)).astype(bool)
+    with hashstore.open("s") as store:
+        store.codes("i", bits).add_many(codes, KEYS, PAYLOADS)
+    copy_through_export(cli, flags)
+    # repr tells a tuple from a list and 1 from True, and makes NaN equal to itself.
+    assert repr(stored("copy")) == repr(stored("i"))
+
+
+@FORMATS
+@pytest.mark.parametrize("keys", [[5, -(2**63), 0], ["5", "12", "0"], []], ids=str)
+def test_key_type_and_order_come_back(cli, stored, flags, keys):
+    with hashstore.open("s") as store:
+        store.codes("i", 64).add_many(["0x1234567890123456"] * len(keys), keys)
+    copy_through_export(cli, flags)
+    assert [key for key, _, _ in stored("copy")] == keys
+    assert stored("copy") == stored("i")
+
+
+@FORMATS
+def test_many_codes_a_key_come_back(cli, stored, flags):
+    with hashstore.open("s") as store:
+        store.codes("i", 12, multi=True).add_many([1, 2, 3, 1], list("abaa"), [1, 2, 3, 4])
+    copy_through_export(cli, flags)
+    assert stored("copy") == stored("i")
+
+
+def test_results_hold_no_formula_and_strict_json(cli):
+    with hashstore.open("s") as store:
+        store.codes("i", 8).add_many(range(len(KEYS)), KEYS, PAYLOADS)
+    search = ["search", "s", "i", "0x0", "-k", 99, "--payloads"]
+
+    rows = list(csv.reader(io.StringIO(cli(*search).out), delimiter="\t"))
+    assert sorted(unescape_field(key) for key, _, _ in rows) == sorted(KEYS)
+    assert not [cell for row in rows for cell in row if cell.strip().startswith(tuple("=+-@"))]
+
+    lines = cli(*search, "--json").out.splitlines()
+    keys = [json.loads(line, parse_constant=pytest.fail)["key"] for line in lines]
+    assert sorted(keys) == sorted(KEYS)
+
+
+@settings(derandomize=True, max_examples=300)
+@given(st.text() | st.text('\\tnu0041U= "\t\n'))
+def test_any_text_is_one_printable_field(text):
+    field = escape_field(text)
+    assert field.isprintable()
+    assert field == field.strip()
+    assert not field.startswith(tuple("=+-@\"'"))
+    assert unescape_field(field) == text

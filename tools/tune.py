@@ -1,0 +1,10 @@
+"""Run `hashstore tune` from a checkout: python tools/tune.py STORE INDEX [options]."""
+
+import sys
+from pathlib import Path
+
+if __name__ == "__main__":
+    sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
+    from hashstore.cli import main
+
+    sys.exit(main(["tune", *sys.argv[1:]]))
