@@ -11,7 +11,8 @@ import pdqhash
 import pytest
 from PIL import Image, ImageDraw, ImageFilter
 
-from hashstore.codes.forms import as_codes, pack_code
+import hashstore
+from hashstore import as_codes, encode
 
 
 @pytest.fixture(scope="module")
@@ -30,11 +31,16 @@ def images():
 
 
 @pytest.fixture
-def distances():
+def distances(tmp_path):
+    """The distance from each query to each stored code, as a new index reports it."""
+
     def between(queries, stored, bits):
-        rows = as_codes(stored, bits)
-        packed = [np.frombuffer(pack_code(query, bits), np.uint8) for query in queries]
-        return [np.bitwise_count(rows ^ query).sum(axis=1).tolist() for query in packed]
+        with hashstore.open(tmp_path / "producers.hs") as store:
+            index = store.codes("codes", bits)
+            index.add_many(stored)
+            answers = [index.search(query, radius=bits) for query in queries]
+            store.drop("codes")
+        return [hits.distances[np.argsort(hits.keys)].tolist() for hits in answers]
 
     return between
 
@@ -100,3 +106,13 @@ def test_faiss_packs_the_first_bit_lowest():
     theirs = faiss.IndexLSH(64, 64, False, False).sa_encode(vectors)
 
     assert np.array_equal(as_codes(theirs, 64, bitorder="little"), as_codes(vectors > 0, 64))
+
+
+def test_our_own_encoders(distances):
+    numbers = [encode.simhash(text, 100) for text in ("a b c", "a b d", "")]
+    expected = [[(left ^ right).bit_count() for right in numbers] for left in numbers]
+    assert distances(numbers, numbers, 100) == expected
+
+    vectors = np.random.default_rng(0).normal(size=(5, 21))
+    expected = (vectors[:, None] * vectors < 0).sum(axis=2).tolist()
+    assert distances(map(encode.signs, vectors), encode.signs(vectors), 21) == expected
