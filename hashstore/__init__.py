@@ -1,1 +1,51 @@
-"""hashstore."""
+"""An embeddable on-disk index store for near-duplicate and nearest-neighbour search.
+
+What is exported here is the public interface, with `hashstore.encode` and `hashstore.cluster`.
+Everything else is private.
+"""
+
+from hashstore import encode
+from hashstore.codes.forms import as_codes
+from hashstore.codes.index import CodeIndex
+from hashstore.errors import (
+    BusyError,
+    ClosedError,
+    CorruptionError,
+    DuplicateKeyError,
+    Error,
+    FormatVersionError,
+    InputError,
+    ReadOnlyError,
+    SchemaError,
+    StorageError,
+)
+from hashstore.reports import CheckReport, IndexInfo, TuneReport
+from hashstore.results import BatchHits, Hit, Hits, Pair, Record, SearchStats
+from hashstore.store import Store, open
+
+__all__ = [
+    "BatchHits",
+    "BusyError",
+    "CheckReport",
+    "ClosedError",
+    "CodeIndex",
+    "CorruptionError",
+    "DuplicateKeyError",
+    "Error",
+    "FormatVersionError",
+    "Hit",
+    "Hits",
+    "IndexInfo",
+    "InputError",
+    "Pair",
+    "ReadOnlyError",
+    "Record",
+    "SchemaError",
+    "SearchStats",
+    "StorageError",
+    "Store",
+    "TuneReport",
+    "as_codes",
+    "encode",
+    "open",
+]

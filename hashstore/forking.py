@@ -4,6 +4,7 @@ A child forked while another thread is importing or compiling inherits locks tha
 release, and a half-made module. Such work holds `LOADING`, and `fork` waits for it.
 """
 
+import functools
 import importlib
 import os
 import threading
@@ -18,6 +19,7 @@ os.register_at_fork(
 )
 
 
+@functools.cache
 def load(module: str) -> ModuleType:
     """Import a module that is too slow to import with the package."""
     with LOADING:

@@ -1,1 +1,1 @@
-"""."""
+"""Binary codes under Hamming distance."""

@@ -1,1 +1,1 @@
-"""."""
+"""What the three kinds of index share: keys, records, writes, iteration and maintenance."""

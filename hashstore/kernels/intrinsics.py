@@ -101,6 +101,18 @@ def array_at(typingctx: Any, address: Any, length: Any, dtype: Any) -> Any:
     return array_type(types.int64, types.int64, dtype), emit
 
 
+@intrinsic
+def array_in(typingctx: Any, memory: Any, start: Any, length: Any, dtype: Any) -> Any:
+    """An array of any type laid over `memory` from its element `start`. Nothing is checked."""
+    array_type = types.Array(dtype.dtype, 1, "C", readonly=not memory.mutable)
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        pointer = element_pointer(context, builder, signature.args[0], args[0], args[1])
+        return _make_array(context, builder, array_type, pointer, args[2])
+
+    return array_type(memory, types.int64, types.int64, dtype), emit
+
+
 @intrinsic(prefer_literal=True)
 def stack_array(typingctx: Any, length: Any, dtype: Any) -> Any:
     """An uninitialised array of constant length that lives as long as the calling function."""
@@ -122,7 +134,7 @@ def stack_array(typingctx: Any, length: Any, dtype: Any) -> Any:
 def lanes_within(typingctx: Any, words: Any, start: Any, query: Any, budget: Any) -> Any:
     """Bit i is set where the 32-bit words[start + i] differs from query in at most budget bits.
 
-    Reads LANES words, so the check words of a table end in that much padding.
+    Reads LANES words, without checking bounds.
     """
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:

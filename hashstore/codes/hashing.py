@@ -1,0 +1,94 @@
+"""How a table turns codes into postings, and how a code is cut into substrings.
+
+Bits are numbered as users see them: bit 0 is the most significant of the first byte.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from hashstore import kernels
+from hashstore.index.tables import TableSource
+from hashstore.storage.tables import MAX_BUCKET_BITS
+
+CHECK_BITS = 32
+MAX_SUBSTRINGS = 32
+# Sixteen check words take one compare, so buckets of a few dozen postings cost little more than
+# buckets of one, and shorter substrings have far fewer buckets within a radius.
+_BITS_BELOW_LOG_ROWS = 3.5
+_MOST_BITS_ABOVE_LOG_ROWS = 1
+
+
+@dataclass(frozen=True, eq=False)
+class BitHash:
+    """A posting is the XOR of `masks[i]` for each of `bits[i]` that is set in the code."""
+
+    bucket_bits: int
+    bits: np.ndarray
+    masks: np.ndarray
+    spanned: int = 0  # The later substrings that the check word reaches into.
+    near_bits: int = 0  # A mask of the first of them.
+    budget: int = 0  # For a variable-length key: the most check bits that may differ.
+
+    @cached_property
+    def terms(self) -> np.ndarray:
+        """What `bit_hashing.posting_of` takes. In little-endian words, bit b is at b XOR 7."""
+        return np.stack([self.bits ^ 7, self.masks], axis=1).astype(np.int64).ravel()
+
+    def source(self, codes: np.ndarray) -> TableSource:
+        """The postings of `codes`, which are rows of bytes."""
+        columns, column_of_bit = np.unique(self.bits >> 3, return_inverse=True)
+        columns = np.pad(columns, (0, -len(columns) % 4))
+        is_set = np.arange(256) >> (7 - (self.bits[:, None] & 7)) & 1
+        masks = np.zeros((len(columns), 256), np.int64)
+        np.bitwise_xor.at(masks, column_of_bit, is_set * self.masks[:, None])
+
+        def postings(start: int, stop: int) -> np.ndarray:
+            filled = np.empty(stop - start, np.int64)
+            kernels.bit_hashing.postings_of(codes[start:stop], columns, masks, filled)
+            return filled
+
+        return TableSource(self.bucket_bits, postings)
+
+
+def substring_hashes(order: np.ndarray, lengths: list[int]) -> list[BitHash]:
+    """A table for each substring, where the substrings take their bits in turn from `order`."""
+    ring = order[: sum(lengths)]
+    hashes = []
+    for number, length in enumerate(lengths):
+        check_bits = min(CHECK_BITS, len(ring) - length)
+        bits = np.roll(ring, -sum(lengths[:number]))[: length + check_bits]
+        places = np.concatenate([32 + np.arange(length), np.arange(check_bits)])
+        following = lengths[number + 1 :] + lengths[:number]
+        spanned = int(np.searchsorted(np.cumsum([0, *following]), check_bits))
+        near_bits = (1 << min(following[0], CHECK_BITS)) - 1 if following else 0
+        hashes.append(BitHash(length, bits, 1 << places, spanned, near_bits))
+    return hashes
+
+
+def substring_lengths(bits: int, count: int, rows: int) -> list[int]:
+    """Near-equal lengths, the shorter first since the first tables are probed furthest.
+
+    Bits that would make a table's offsets outweigh its postings are left out. Search is still
+    exact, because a distance over fewer bits is never larger.
+    """
+    longest = min(max(rows.bit_length() - 1, 1) + _MOST_BITS_ABOVE_LOG_ROWS, MAX_BUCKET_BITS)
+    share, with_one_more = divmod(min(bits, count * longest), count)
+    return [share] * (count - with_one_more) + [share + 1] * with_one_more
+
+
+def usual_substring_count(bits: int, rows: int) -> int:
+    """A little more than the `bits / log2(rows)` of Norouzi, Punjani and Fleet."""
+    length = max(math.log2(max(rows, 1)) - _BITS_BELOW_LOG_ROWS, 2)
+    return max(1, min(round(bits / length), MAX_SUBSTRINGS))
+
+
+def lookups_before_each_step(lengths: list[int]) -> np.ndarray:
+    """The running total of buckets, where step s probes table `s % m` at distance `s // m`."""
+    count = len(lengths)
+    steps = range(sum(lengths) + 1)
+    return np.cumsum([0.0, *(math.comb(lengths[s % count], s // count) for s in steps)])

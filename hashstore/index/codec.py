@@ -1,0 +1,89 @@
+"""Payloads, objects and tunings as msgpack, such that a value comes back as it went in."""
+
+from __future__ import annotations
+
+import ast
+from collections.abc import Iterable
+from typing import Any
+
+import msgpack
+import numpy as np
+from numpy.lib.format import descr_to_dtype, dtype_to_descr
+
+from hashstore.errors import InputError
+
+MAX_VALUE_BYTES = 256 << 20
+
+# A tuple is an array that starts with this mark, so nesting needs no recursion of ours.
+_TUPLE_CODE, _ARRAY_CODE = 104, 105
+_TUPLE_MARK = msgpack.ExtType(_TUPLE_CODE, b"")
+_ALLOWED = "None, bool, 64-bit int, float, str, bytes, list, tuple, dict and numpy arrays"
+
+
+def _packable(value: Any) -> Any:
+    if type(value) is tuple:
+        return [_TUPLE_MARK, *value]
+    if type(value) in (np.ndarray, np.memmap) and not value.dtype.hasobject:
+        if value.nbytes > MAX_VALUE_BYTES:
+            raise TypeError(f"it takes more than the limit of {MAX_VALUE_BYTES >> 20} MiB")
+        described = dtype_to_descr(value.dtype)
+        dtype = described if isinstance(described, str) else repr(described)
+        return msgpack.ExtType(_ARRAY_CODE, msgpack.packb([dtype, value.shape, value.tobytes()]))
+    if isinstance(value, np.generic) and value.dtype.kind in "biufSU":
+        return value.item()
+    what = "an integer of more than 64 bits" if type(value) is int else f"a {type(value).__name__}"
+    raise TypeError(f"it holds {what}, and only {_ALLOWED} of numbers or text can be stored")
+
+
+def _extension(code: int, data: bytes) -> Any:
+    if code == _TUPLE_CODE:
+        return _TUPLE_MARK
+    if code != _ARRAY_CODE:
+        return msgpack.ExtType(code, data)
+    dtype, shape, contents = msgpack.unpackb(data)
+    dtype = descr_to_dtype(ast.literal_eval(dtype) if dtype.startswith("[") else dtype)
+    return np.ndarray(shape, dtype, bytearray(contents))
+
+
+def _sequence(values: list[Any]) -> Any:
+    return tuple(values[1:]) if values and values[0] is _TUPLE_MARK else values
+
+
+def encode_all(
+    values: Iterable[Any], what: str, first: int = 0, optional: bool = False
+) -> list[bytes]:
+    """Encode each value. `what` and `first` name it in errors; an `optional` None is empty."""
+    pack = msgpack.Packer(default=_packable, strict_types=True, unicode_errors="surrogatepass").pack
+    encoded: list[bytes] = []
+    try:
+        for value in values:
+            encoded.append(b"" if value is None and optional else pack(value))
+    except (TypeError, ValueError, OverflowError) as error:
+        cause = str(error)
+        if "recursion" in cause:
+            cause = "it is nested too deeply, or contains itself"
+        raise InputError(f"{what} {first + len(encoded)} cannot be stored: {cause}") from None
+    if max(map(len, encoded), default=0) > MAX_VALUE_BYTES:
+        position = first + max(range(len(encoded)), key=lambda i: len(encoded[i]))
+        raise InputError(
+            f"{what} {position} takes more than the limit of {MAX_VALUE_BYTES >> 20} MiB; "
+            "keep it in a file and store its path"
+        )
+    return encoded
+
+
+def encode(value: Any) -> bytes:
+    return encode_all([value], "value")[0]
+
+
+def decode(data: bytes | memoryview) -> Any:
+    """The value that was encoded. No bytes stand for None."""
+    if not data:
+        return None
+    return msgpack.unpackb(
+        data,
+        ext_hook=_extension,
+        list_hook=_sequence,
+        strict_map_key=False,
+        unicode_errors="surrogatepass",
+    )

@@ -1,0 +1,55 @@
+"""Describes an index, and says when maintenance would help."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+from hashstore.index import codec
+from hashstore.index.tuning import LEAST_SHARE, Goal
+from hashstore.reports import IndexInfo
+from hashstore.storage.manifest import Pointer
+from hashstore.storage.seal import FORMAT
+from hashstore.storage.snapshot import Snapshot
+from hashstore.storage.tables import MAX_SEGMENT_ROWS
+
+_DEAD_SHARE = 0.2
+_SPARE_SEGMENTS = 8
+_OUTGROWN = 3
+
+
+def describe(pointer: Pointer, snapshot: Snapshot) -> IndexInfo:
+    manifest = snapshot.manifest
+    entries = snapshot.stored_segments.value.entries
+    tuning = codec.decode(snapshot.tuning.value or b"")
+    return IndexInfo(
+        name=pointer.name,
+        kind=pointer.kind,
+        settings=dict(pointer.settings),
+        format=FORMAT,
+        key_type=manifest.key_type,
+        items=manifest.live_keys,
+        rows=manifest.rows,
+        deleted_rows=manifest.dead_rows,
+        segments=len(entries),
+        tail_rows=manifest.rows - snapshot.tail_start,
+        tables=max((len(entry.tables) for entry in entries), default=0),
+        size_bytes=snapshot.size_on_disk(),
+        tuning=tuning and tuning["summary"],
+        advice=tuple(_advice(snapshot, tuning)),
+    )
+
+
+def _advice(snapshot: Snapshot, tuning: dict[str, Any] | None) -> Iterator[str]:
+    manifest = snapshot.manifest
+    segments = sum(bool(entry.by_database()) for entry in snapshot.stored_segments.value.entries)
+    if manifest.dead_rows > _DEAD_SHARE * manifest.rows:
+        yield f"compact() would drop {manifest.dead_rows:,} deleted rows"
+    if segments > _SPARE_SEGMENTS + manifest.rows // MAX_SEGMENT_ROWS:
+        yield f"compact() would merge {segments} segments, and speed up searches"
+    live_rows = manifest.rows - manifest.dead_rows
+    tuned_rows = Goal(*tuning["goal"]).rows if tuning else live_rows
+    if live_rows > _OUTGROWN * tuned_rows:
+        yield f"the index has outgrown its tuning, made at {tuned_rows:,} rows: tune() again"
+    elif live_rows < LEAST_SHARE * tuned_rows:
+        yield f"the index has shrunk since its tuning, made at {tuned_rows:,} rows: tune() again"

@@ -1,0 +1,99 @@
+"""Checks the keys that callers give, and puts them in the form that is stored."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import mmh3
+import numpy as np
+
+from hashstore.errors import InputError
+from hashstore.results import Key
+
+MAX_KEY_BYTES = 64 << 10
+LARGEST_KEY = (1 << 63) - 1
+
+
+class UnusableKeyError(InputError, KeyError):
+    """A key that the index cannot hold, and so does not."""
+
+    __str__ = InputError.__str__  # KeyError would quote the whole message.
+
+
+class Keys(NamedTuple):
+    """Integer keys, or the UTF-8 of string keys with a 64-bit fingerprint of each."""
+
+    numbers: np.ndarray
+    texts: list[bytes] | None = None
+
+    @property
+    def type(self) -> str:
+        return "int" if self.texts is None else "str"
+
+    def at(self, positions: np.ndarray) -> Keys:
+        texts = None if self.texts is None else [self.texts[i] for i in positions.tolist()]
+        return Keys(self.numbers[positions], texts)
+
+    def key(self, position: int) -> Key:
+        return int(self.numbers[position]) if self.texts is None else text_of(self.texts[position])
+
+
+def text_of(encoded: bytes) -> str:
+    # File names that are not valid UTF-8 reach Python with lone surrogates.
+    return encoded.decode("utf-8", "surrogatepass")
+
+
+def fingerprints(texts: list[bytes]) -> np.ndarray:
+    digests = b"".join(map(mmh3.mmh3_x64_128_digest, texts))
+    return np.frombuffer(digests, "<i8")[::2].copy()
+
+
+def parse_keys(values: Sequence[Any] | np.ndarray, key_type: str | None, first: int = 0) -> Keys:
+    """Check keys against an index's `key_type`. `first` is the place of the first in its batch."""
+    if isinstance(values, np.ndarray):
+        if values.ndim != 1:
+            raise InputError(f"keys must be one-dimensional, not of shape {values.shape}")
+        whole = values.dtype.kind in "iu" and not isinstance(values, np.ma.MaskedArray)
+        if whole and key_type != "str" and values.max(initial=0) <= LARGEST_KEY:
+            return Keys(np.ascontiguousarray(values, np.int64))
+        values = values.tolist()
+    if key_type is None:
+        key_type = "str" if values and isinstance(values[0], str) else "int"
+    types = set(map(type, values))
+    if key_type == "str":
+        if all(issubclass(found, str) for found in types):
+            texts = [str.encode(value, "utf-8", "surrogatepass") for value in values]
+            if max(map(len, texts), default=0) <= MAX_KEY_BYTES:
+                return Keys(fingerprints(texts), texts)
+    elif all(map(_is_integer_type, types)):
+        try:
+            return Keys(np.array(values if types == {int} else list(map(int, values)), np.int64))
+        except OverflowError:
+            pass
+    position, fault = next(
+        (position, fault)
+        for position, value in enumerate(values, first)
+        if (fault := _fault(value, key_type))
+    )
+    raise UnusableKeyError(f"the key of item {position} {fault}")
+
+
+def _is_integer_type(found: type) -> bool:
+    return issubclass(found, int | np.integer) and not issubclass(found, bool | np.timedelta64)
+
+
+def _fault(value: Any, key_type: str) -> str | None:
+    if isinstance(value, str):
+        if key_type == "int":
+            return f"is the str {value[:60]!r}, where the keys of this index are int"
+        size = len(value.encode("utf-8", "surrogatepass"))
+        if size > MAX_KEY_BYTES:
+            return f"takes {size:,} bytes, and the limit is {MAX_KEY_BYTES:,}"
+    elif not _is_integer_type(type(value)):
+        return f"is a {type(value).__name__}, {repr(value)[:60]}; keys are int or str"
+    elif not -LARGEST_KEY - 1 <= int(value) <= LARGEST_KEY:
+        return "does not fit a signed 64-bit integer; use str keys"
+    elif key_type == "str":
+        return f"is the int {value}, where the keys of this index are str"
+    return None

@@ -1,0 +1,168 @@
+"""The arguments of a search, checked, and its answer before rows become keys."""
+
+from __future__ import annotations
+
+import math
+import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from hashstore.errors import InputError
+from hashstore.index import keys
+from hashstore.index.batches import Feed
+from hashstore.index.key_input import UnusableKeyError, parse_keys
+from hashstore.storage.snapshot import Snapshot
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+DEFAULT_K = 10
+# More than any index holds, and small enough that kernels can double it.
+NO_LIMIT = 1 << 60
+_NUMBER = (int, float, np.integer, np.floating)
+_NO_ROWS = np.zeros(0, np.int64)
+
+
+class Request(NamedTuple):
+    """`k` is NO_LIMIT and `radius` infinite where there is none.
+
+    `listed` has sorted live rows: the only ones allowed if `only_listed`, else the ones excluded.
+    """
+
+    k: int
+    radius: float
+    recall: float = 1.0
+    method: str = "auto"
+    listed: np.ndarray = _NO_ROWS
+    only_listed: bool = False
+
+
+class Answers(NamedTuple):
+    """Rows and distances, query after query, with each query's count and its row of work."""
+
+    rows: np.ndarray
+    distances: np.ndarray
+    counts: np.ndarray
+    work: np.ndarray
+
+    @staticmethod
+    def joined(parts: Sequence[Answers]) -> Answers:
+        return (
+            parts[0] if len(parts) == 1 else Answers(*map(np.concatenate, zip(*parts, strict=True)))
+        )
+
+    @staticmethod
+    def merged(parts: Sequence[Answers], k: int) -> Answers:
+        """The k best distinct rows of each query, from answers to the same queries."""
+        queries = np.concatenate([part.queries for part in parts])
+        rows, distances, _, _ = Answers.joined(parts)
+        by_row = np.lexsort((distances, rows, queries))
+        repeated = (np.diff(rows[by_row], prepend=-1) == 0) & (
+            np.diff(queries[by_row], prepend=-1) == 0
+        )
+        kept = by_row[~repeated]
+        kept = kept[np.lexsort((distances[kept], queries[kept]))]
+        counts = np.bincount(queries[kept], minlength=len(parts[0].counts))
+        kept = kept[np.arange(len(kept)) - np.repeat(counts.cumsum() - counts, counts) < k]
+        work = np.sum([part.work for part in parts], axis=0)
+        work[:, 0] = np.max([part.work[:, 0] for part in parts], axis=0)
+        return Answers(rows[kept], distances[kept], np.minimum(counts, k), work)
+
+    @staticmethod
+    def empty(queries: int, dtype: Any) -> Answers:
+        work = np.zeros((queries, 4), np.int64)
+        return Answers(_NO_ROWS.copy(), np.zeros(0, dtype), np.zeros(queries, np.int64), work)
+
+    @property
+    def queries(self) -> np.ndarray:
+        """For each row found, the query that found it."""
+        return np.repeat(np.arange(len(self.counts)), self.counts)
+
+
+def whole_number(value: Any, name: str, least: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
+        raise InputError(f"{name} must be an integer of at least {least}, not {value!r}")
+    return int(value)
+
+
+def checked_radius(radius: Any) -> float:
+    if isinstance(radius, bool) or not isinstance(radius, _NUMBER) or not radius >= 0:
+        raise InputError(f"radius must be a number of at least 0, not {radius!r}")
+    return math.inf if radius > 1e300 else float(radius)
+
+
+def checked_recall(recall: Any) -> float:
+    if isinstance(recall, bool) or not isinstance(recall, _NUMBER) or not 0 < float(recall) <= 1:
+        raise InputError(f"recall must be a number above 0 and at most 1, not {recall!r}")
+    return float(recall)
+
+
+def checked_method(method: Any, methods: Sequence[str]) -> str:
+    if not isinstance(method, str) or method not in methods:
+        raise InputError(f"method must be one of {', '.join(map(repr, methods))}, not {method!r}")
+    return method
+
+
+def parse_request(k: Any, radius: Any, recall: Any, method: Any, methods: Sequence[str]) -> Request:
+    # The cheap tests come first, since one search can take only a few microseconds.
+    if k is None:
+        k = DEFAULT_K if radius is None else NO_LIMIT
+    elif type(k) is not int or not 0 < k < NO_LIMIT:
+        k = min(whole_number(k, "k", 1), NO_LIMIT)
+    if radius is None:
+        radius = math.inf
+    elif type(radius) is not int or not 0 <= radius < NO_LIMIT:
+        radius = checked_radius(radius)
+    if type(recall) is not float or recall != 1.0:
+        recall = checked_recall(recall)
+    if type(method) is not str or method != "auto":
+        method = checked_method(method, methods)
+        if recall == 1 and method not in ("auto", "scan", "mih"):
+            raise InputError(f"method={method!r} is approximate, so it needs a recall below 1")
+    return Request(k, radius, recall, method)
+
+
+def restricted(request: Request, snapshot: Snapshot, among: Any, exclude: Any) -> Request:
+    excluded = _NO_ROWS if exclude is None else _rows_of(snapshot, exclude, "exclude")
+    if among is None:
+        return request._replace(listed=excluded)
+    allowed = np.setdiff1d(_rows_of(snapshot, among, "among"), excluded, assume_unique=True)
+    return request._replace(listed=allowed, only_listed=True)
+
+
+def _rows_of(snapshot: Snapshot, given: Any, name: str) -> np.ndarray:
+    try:
+        wanted = parse_keys(
+            Feed(given, name, ordered=False).take(NO_LIMIT), snapshot.manifest.key_type
+        )
+    except UnusableKeyError as error:
+        raise InputError(f"in {name}, {error}") from None
+    rows = np.sort(keys.find(snapshot, wanted)[1])
+    return rows[np.diff(rows, prepend=-1) > 0]
+
+
+def thread_count(threads: Any) -> int:
+    if threads is not None:
+        return whole_number(threads, "threads", 1)
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def in_threads(work: Callable[[T], R], tasks: Sequence[T], threads: int) -> list[R]:
+    """`work` on each task. The pool lives only for the call, so `fork` inherits none."""
+    if threads == 1 or len(tasks) <= 1:
+        return [work(task) for task in tasks]
+    pool = ThreadPoolExecutor(min(threads, len(tasks)))
+    try:
+        return list(pool.map(work, tasks))
+    finally:
+        pool.shutdown(cancel_futures=True)  # Waits: running kernels need the caller's snapshot.
+
+
+def even_spans(count: int, longest: int, threads: int) -> list[slice]:
+    """Spans of at most `longest` that cover `count`, in a number that the threads share evenly."""
+    pieces = -(-count // longest)
+    pieces = min(-(-pieces // threads) * threads, count)
+    return [slice(count * i // pieces, count * (i + 1) // pieces) for i in range(pieces)]

@@ -1,0 +1,68 @@
+"""The variable-length parts of rows: the text of a key, a payload, and an object.
+
+They lie one after another in one array. A second array has an entry for each row that has any:
+the row, and where each of its three parts ends. A row with none costs nothing.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from itertools import chain
+
+import numpy as np
+
+from hashstore.storage.draft import Draft
+from hashstore.storage.snapshot import Snapshot
+
+BYTES, ENTRIES = "records", "record-ends"
+KEY_TEXT, PAYLOAD, OBJECT = range(3)
+_ENTRY_BYTES = 32
+
+
+def append(draft: Draft, first_row: int, parts: Sequence[list[bytes] | None]) -> None:
+    """Store the three parts of consecutive rows. A part that is None is empty in all of them."""
+    present = [part for part in parts if part is not None]
+    if not present:
+        return
+    count = len(present[0])
+    lengths = np.zeros((count, len(parts)), np.int64)
+    for number, part in enumerate(parts):
+        if part is not None:
+            lengths[:, number] = np.fromiter(map(len, part), np.int64, count)
+    entries = np.empty((count, 4), np.int64)
+    entries[:, 0] = np.arange(first_row, first_row + count)
+    entries[:, 1:] = lengths.cumsum().reshape(count, -1) + draft.size(BYTES)
+    draft.append(ENTRIES, entries[lengths.any(axis=1)])
+    draft.append(BYTES, b"".join(chain.from_iterable(zip(*present, strict=True))))
+
+
+def entries_of(snapshot: Snapshot) -> np.ndarray:
+    if ENTRIES not in snapshot.derived:
+        snapshot.derived[ENTRIES] = snapshot.array(ENTRIES).bytes.view(np.int64).reshape(-1, 4)
+    return snapshot.derived[ENTRIES]
+
+
+def read(snapshot: Snapshot, rows: np.ndarray, part: int) -> list[bytes]:
+    """One part of each row, checked against its checksums."""
+    entries = entries_of(snapshot)
+    if not len(entries) or not len(rows):
+        return [b""] * len(rows)
+    positions = rows
+    if len(entries) < snapshot.manifest.rows:
+        positions = np.minimum(entries[:, 0].searchsorted(rows), len(entries) - 1)
+    own = entries[positions]
+    stops = own[:, part + 1]
+    starts = own[:, part] if part else entries[positions - 1, 3] * (positions > 0)
+    if positions is not rows:
+        stops = np.where(own[:, 0] == rows, stops, starts)
+
+    blob = snapshot.array(BYTES)
+    snapshot.array(ENTRIES).verify_spans(
+        np.maximum(positions - 1, 0) * _ENTRY_BYTES, (positions + 1) * _ENTRY_BYTES
+    )
+    blob.verify_spans(starts, stops)
+    data = blob.bytes.data
+    return [
+        data[start:stop].tobytes()
+        for start, stop in zip(starts.tolist(), stops.tolist(), strict=True)
+    ]

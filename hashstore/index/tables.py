@@ -1,0 +1,54 @@
+"""Builds a table from postings by counting sort, for any method."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hashstore import kernels
+from hashstore.storage.tables import MAX_BUCKET_BITS, Table, table_words
+
+_CHUNK_ROWS = 1 << 16
+
+
+class TableSource(NamedTuple):
+    """How to file the rows of one segment in one table.
+
+    `postings(start, stop)` gives an int64 for each of those rows, counted from the start of the
+    segment: `bucket << 32 | check word`, or -1 to leave the row out. It is called twice for each
+    row, so that a build needs no memory but the table's own; a costly method should remember.
+    """
+
+    bucket_bits: int
+    postings: Callable[[int, int], np.ndarray]
+
+
+class SegmentPlan(NamedTuple):
+    """The tables of one segment. `layout` is stored with it, and must suit plain msgpack."""
+
+    layout: Any = None
+    sources: tuple[TableSource, ...] | list[TableSource] = ()
+
+
+def hashed_bucket_bits(rows: int) -> int:
+    """Buckets for well mixed keys: four to eight postings each, which one compare tests."""
+    return min(max(rows.bit_length() - 3, 1), MAX_BUCKET_BITS)
+
+
+def build_table(source: TableSource, rows: int) -> Table:
+    chunks = [(start, min(start + _CHUNK_ROWS, rows)) for start in range(0, rows, _CHUNK_ROWS)]
+    counts = np.zeros(1 << source.bucket_bits, np.uint32)
+    filed = sum(kernels.tables.count_postings(source.postings(*chunk), counts) for chunk in chunks)
+    table = Table(
+        np.zeros(table_words(source.bucket_bits, filed), np.uint32), source.bucket_bits, filed
+    )
+    # Each cursor starts where its bucket does, and ends as the offset of the next.
+    cursors = table.offsets[1:]
+    np.cumsum(counts[:-1], out=cursors[1:])
+    del counts
+    for start, stop in chunks:
+        postings = source.postings(start, stop)
+        kernels.tables.file_postings(postings, start, cursors, table.checks, table.rows)
+    return table

@@ -1,0 +1,206 @@
+"""Hamming search over a block of queries: the tail, then the tables, then what they leave."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numba import types
+
+from hashstore.kernels.hamming_plan import (
+    AUTO,
+    CANDIDATES,
+    COSTS,
+    DISTANCE_CALLS,
+    METHOD,
+    MIH,
+    PROGRESS,
+    SCAN,
+    SEGMENT,
+    TABLE,
+    VARLEN,
+    Directory,
+    integer_fields,
+    probe_keys,
+    probe_substrings,
+)
+from hashstore.kernels.hamming_scan import (
+    FEWEST_TO_SLICE,
+    Codes,
+    Slicing,
+    picks_length,
+    planes_length,
+    scan,
+)
+from hashstore.kernels.intrinsics import array_at, array_in
+from hashstore.kernels.jit import kernel, reads, step, writes
+from hashstore.kernels.selection import Selection
+from hashstore.kernels.shortlist import (
+    EXHAUSTED,
+    ROW_BITS,
+    ROW_MASK,
+    SHORTLIST,
+    Shortlists,
+    begin,
+    settle,
+    tighten,
+)
+
+# Everything that a snapshot has, by address, since each argument costs a single search dearly.
+# Rows `tail_start` to `rows` are always scanned.
+INDEX = np.dtype(
+    integer_fields(
+        "codes_address words rows tail_start tombstones_address tombstone_words owners_address "
+        "owner_count segments_address segment_count tables_address table_count costs_address"
+    )
+)
+
+# Bits of `options`, above the method. Without MAY_SCAN, only the tail is scanned.
+KEYS_IF_CHEAPER, ONLY_LISTED, MAY_SCAN = 4, 8, 16
+OUT_OF_ROOM, WOULD_SCAN = -1, -2
+WORK_COLUMNS = 5  # The four of a query's work, and the length of its answer.
+
+_SHORTLIST_WORDS = SHORTLIST.itemsize // 8
+_PROGRESS_WORDS = PROGRESS.itemsize // 8
+_ANSWERED_BY_MIH, _ANSWERED_BY_VARLEN = 1, 2
+
+
+@step
+def _take(arena: Any, words: int) -> int:
+    """Reserve whole cache lines of the arena, which itself starts at one."""
+    start = arena[0]
+    arena[0] += (words + 7) & -8
+    return start
+
+
+@kernel(
+    types.int64(
+        types.int64,
+        reads(types.uint64),
+        reads(types.int64),
+        types.int64,
+        types.int64,
+        types.int64,
+        types.int64,
+        writes(types.int64),
+        writes(types.int32),
+        writes(types.int64),
+    )
+)
+def search(
+    index_address: int,
+    queries: Any,
+    listed: Any,
+    k: int,
+    radius: int,
+    last_step: int,
+    options: int,
+    arena: Any,
+    distances: Any,
+    work: Any,
+) -> int:
+    """Answer a block of queries, and return the number of hits, or a negative reason for none.
+
+    The hits' rows are left at the very end of the arena, query after query.
+    """
+    index = array_at(index_address, 1, INDEX)[0]
+    words, segment_count = index.words, index.segment_count
+    count = len(queries) // words
+    method = options & 3
+    codes = Codes(array_at(index.codes_address, index.rows * words, np.uint64), words)
+
+    arena[0] = 8
+    lists = array_in(arena, _take(arena, count * _SHORTLIST_WORDS), count, SHORTLIST)
+    pool = array_in(arena, _take(arena, count), count, np.int64)
+    flags = count * segment_count
+    to_scan = array_in(arena, _take(arena, flags // 8 + 1), flags, np.bool_)
+    planes = planes_length(words) if count >= FEWEST_TO_SLICE else 0
+    picks = (count + 1) * picks_length(words) if count >= FEWEST_TO_SLICE else 0
+    slicing = Slicing(
+        array_in(arena, _take(arena, planes), planes, np.uint64),
+        array_in(arena, _take(arena, picks // 2), picks, np.uint32),
+    )
+    costs = array_at(index.costs_address, 1, COSTS)[0]
+    # Only some queries of a block may end up sharing a scan.
+    sharers = max(count / (2 * FEWEST_TO_SLICE), 1.0)
+    directory = Directory(
+        array_at(index.segments_address, segment_count, SEGMENT),
+        array_at(index.tables_address, index.table_count, TABLE),
+        costs,
+        min(costs.scan_alone, costs.scan_pooled + costs.scan_alone / sharers),
+        array_in(arena, _take(arena, segment_count * _PROGRESS_WORDS), segment_count, PROGRESS),
+        array_in(arena, _take(arena, index.table_count), index.table_count, np.int64),
+    )
+    if arena[0] > len(arena):
+        return OUT_OF_ROOM
+    tombstones = array_at(index.tombstones_address, index.tombstone_words, np.uint64)
+    selection = Selection(tombstones, listed, options & ONLY_LISTED != 0)
+    owners = array_at(index.owners_address, index.owner_count, np.int64)
+    found = Shortlists(lists, arena, k, selection, owners)
+
+    # The tail goes first, since what it holds may spare the tables some steps.
+    start = 0 if method == SCAN else index.tail_start
+    for query in range(count):
+        begin(found, query, radius)
+        pool[query] = query
+    scan(codes, start, index.rows, queries, pool, found, slicing)
+
+    for query in range(count):
+        own_work = work[query * WORK_COLUMNS : (query + 1) * WORK_COLUMNS]
+        for column in range(WORK_COLUMNS):
+            own_work[column] = 0
+        own_work[CANDIDATES] = own_work[DISTANCE_CALLS] = index.rows - start
+        if method == SCAN:
+            continue
+        tighten(found, query)
+        left = to_scan[query * segment_count : (query + 1) * segment_count]
+        by_keys = method == VARLEN or options & KEYS_IF_CHEAPER != 0
+        if by_keys:
+            probe_keys(directory, method != AUTO, codes, queries, query, found, left, own_work)
+        else:
+            forced = method == MIH
+            probe_substrings(
+                directory, forced, last_step, codes, queries, query, found, left, own_work
+            )
+        scanned = 0
+        for number in range(segment_count):
+            scanned += left[number] * (
+                directory.segments[number].stop - directory.segments[number].start
+            )
+        if scanned and not options & MAY_SCAN:
+            return WOULD_SCAN
+        own_work[CANDIDATES] += scanned
+        own_work[DISTANCE_CALLS] += scanned
+        # An answer is called a scan only if it is exact, and the planner scanned most of it.
+        approximate = by_keys or last_step < radius
+        if method != AUTO or 2 * scanned < start or (approximate and scanned < start):
+            own_work[METHOD] = _ANSWERED_BY_VARLEN if by_keys else _ANSWERED_BY_MIH
+
+    for number in range(0 if method == SCAN else segment_count):
+        pooled = 0
+        for query in range(count):
+            pool[pooled] = query
+            pooled += to_scan[query * segment_count + number]
+        if pooled:
+            segment = directory.segments[number]
+            scan(codes, segment.start, segment.stop, queries, pool[:pooled], found, slicing)
+
+    return _report(found, distances, work)
+
+
+@step
+def _report(found: Shortlists, distances: Any, work: Any) -> int:
+    arena, total = found.arena, 0
+    for query in range(len(found.lists)):
+        settle(found.lists, arena, query, found.k, len(found.owners) > 0)
+        total += found.lists[query].count
+    if arena[0] == EXHAUSTED or arena[0] + total > len(arena) or total > len(distances):
+        return OUT_OF_ROOM
+    hit = 0
+    for query in range(len(found.lists)):
+        own = found.lists[query]
+        work[(query + 1) * WORK_COLUMNS - 1] = own.count
+        for entry in arena[own.start : own.start + own.count]:
+            arena[len(arena) - total + hit], distances[hit] = entry & ROW_MASK, entry >> ROW_BITS
+            hit += 1
+    return total

@@ -1,0 +1,253 @@
+"""Searches the segments for one query, and gives up on each when scanning it would be cheaper.
+
+Multi-index hashing (Norouzi, Punjani and Fleet) with m substrings: step s probes table `s % m` at
+distance `s // m`. After step R every table j has been probed to `t[j] = (R - j) // m`, the radii
+of their Proposition 2, and every code within R has been seen. The k nearest are found by going on
+until the step passes the k-th best distance.
+
+The `t[j] + 1` sum to R + 1, so for a code within R there is a table j from which every running
+sum of substring distances, taken round the ring, is below the same sum of `t + 1` (the cycle
+lemma). A check word holds the substrings after j, so a posting that breaks such a sum is dropped
+unread: if it is a true neighbour, another table finds it.
+"""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hashstore.kernels.bit_hashing import posting_of
+from hashstore.kernels.hamming_probe import Effort, Probe, probe_buckets
+from hashstore.kernels.hamming_scan import Codes
+from hashstore.kernels.intrinsics import LANES, array_at, prefetch
+from hashstore.kernels.jit import routine, step
+from hashstore.kernels.shortlist import Shortlists, radius_of, tighten
+from hashstore.kernels.tables import TableView, bucket_span, table_at
+
+
+def integer_fields(names: str) -> list[tuple[str, Any]]:
+    return [(name, np.int64) for name in names.split()]
+
+
+# `terms` are as in bit_hashing. The check word reaches into `spanned` substrings, and
+# `near_bits` masks the first. A table of variable-length keys has a fixed `budget` instead.
+TABLE = np.dtype(
+    integer_fields("address bucket_bits terms_address terms_length spanned near_bits budget")
+)
+# The `substrings` tables come first, then the `keys`. `lookups_address` has the running total of
+# buckets before each step, to one past `indexed_bits`, the last step that can find anything.
+SEGMENT = np.dtype(
+    integer_fields("start stop first_table substrings keys indexed_bits lookups_address")
+)
+# Nanoseconds for a step, a bucket, a cache line of check words and a code that is read; and for
+# scanning a row alone, or as one of many queries.
+COSTS = np.dtype(
+    [(name, np.float64) for name in ["step", "lookup", "line", "verify", "scan_alone", "scan_pooled"]]
+)
+PROGRESS = np.dtype([("spent", np.float64), ("lookups", np.int64), ("active", np.int64)])
+
+METHOD, LOOKUPS, CANDIDATES, DISTANCE_CALLS = range(4)
+AUTO, SCAN, MIH, VARLEN = range(4)
+
+# The share of a scan's cost that may go on steps in the hope that the radius will shrink.
+_SPECULATION = 0.1
+_UNBOUNDED = 1 << 62
+
+
+class Directory(NamedTuple):
+    segments: Any
+    tables: Any
+    costs: Any
+    row_cost: float  # Of scanning, for this block of queries.
+    progress: Any  # Scratch: one for each segment.
+    postings: Any  # Scratch: the query's own, for each table.
+
+
+@step
+def _view(directory: Directory, segment: Any, number: int) -> TableView:
+    table = directory.tables[number]
+    return table_at(table.address, table.bucket_bits, segment.stop - segment.start)
+
+
+@routine
+def _hash_query(
+    directory: Directory, segment: Any, first: int, count: int, queries: Any, first_word: int
+) -> None:
+    """Work out the query's postings, and overlap the misses on its own buckets."""
+    for number in range(first, first + count):
+        table = directory.tables[number]
+        terms = array_at(table.terms_address, table.terms_length, np.int64)
+        directory.postings[number] = posting_of(queries, first_word, terms)
+        prefetch(_view(directory, segment, number).offsets, directory.postings[number] >> 32)
+    for number in range(first, first + count):
+        view = _view(directory, segment, number)
+        start, stop = bucket_span(view, directory.postings[number] >> 32)
+        for place in range(start, min(stop + LANES - 1, start + 4 * LANES), LANES):
+            prefetch(view.checks, place)
+
+
+@step
+def _probe_of(
+    directory: Directory, segment: Any, number: int, flips: int, budget: int, near_budget: int
+) -> Probe:
+    table = directory.tables[number]
+    return Probe(
+        _view(directory, segment, number),
+        table.bucket_bits,
+        (table.address // 4 + (1 << table.bucket_bits) + 1) % LANES,
+        segment.start,
+        directory.postings[number],
+        flips,
+        budget,
+        table.near_bits,
+        near_budget,
+    )
+
+
+@step
+def _ring_budget(radius: int, substrings: int, first: int, count: int) -> int:
+    """The most bits in which `count` substrings from `first` on may differ, all together."""
+    share, with_one_more = divmod(radius + 1, substrings)
+    wrapped = max(first + count - substrings, 0)
+    extra = max(min(first + count, with_one_more) - first, 0) + min(wrapped, with_one_more)
+    return count * share + extra - 1
+
+
+@step
+def _account(costs: Any, effort: Effort, work: Any) -> float:
+    work[LOOKUPS] += effort.lookups
+    work[CANDIDATES] += effort.postings
+    work[DISTANCE_CALLS] += effort.verified
+    reading = effort.lines * costs.line + effort.verified * costs.verify
+    return costs.step + effort.lookups * costs.lookup + reading
+
+
+@step
+def _allowance(
+    directory: Directory, segment: Any, progress: Any, step: int, last: int, may_shrink: bool
+) -> float:
+    """What the next step may cost before it is abandoned; negative if it is not worth starting."""
+    costs = directory.costs
+    rows = segment.stop - segment.start
+    scan_cost = rows * directory.row_cost
+    before = array_at(segment.lookups_address, segment.indexed_bits + 2, np.float64)
+    # Buckets near a query are fuller than the mean, but less so at each step outwards.
+    mean_postings = rows / (1 << directory.tables[segment.first_table].bucket_bits)
+    usual = costs.lookup + costs.line * (min(mean_postings, 1.0) + mean_postings / LANES)
+    seen = (progress.spent - step * costs.step + 16 * usual) / (progress.lookups + 16)
+    rate = usual + 0.6 * (seen - usual)
+
+    hoped = last - (last - step) // 4 if may_shrink else last
+    lookups, overhead = before[hoped + 1] - before[step], (hoped + 1 - step) * costs.step
+    if lookups * rate + overhead <= scan_cost:
+        return scan_cost
+    if may_shrink or lookups * usual + overhead <= scan_cost:
+        spare = _SPECULATION * scan_cost - progress.spent - costs.step
+        if (before[step + 1] - before[step]) * rate <= spare:
+            return spare + _SPECULATION * scan_cost
+    return -1.0
+
+
+@routine
+def probe_substrings(
+    directory: Directory,
+    forced: bool,
+    last_step: int,
+    codes: Codes,
+    queries: Any,
+    query: int,
+    found: Shortlists,
+    to_scan: Any,
+    work: Any,
+) -> None:
+    """Multi-index hashing, which marks in `to_scan` the segments that it leaves.
+
+    All segments advance together, so that each gains from what the others find. Past `last_step`
+    it stops as soon as it has k results, which is exact only if that is at least the radius.
+    """
+    active = 0
+    for number in range(len(directory.segments)):
+        progress = directory.progress[number]
+        progress.spent, progress.lookups = 0.0, 0
+        progress.active = directory.segments[number].substrings > 0
+        to_scan[number] = not progress.active
+        active += progress.active
+
+    step = 0
+    while active and step <= radius_of(found, query):
+        if step > last_step and found.lists[query].settled == found.k:
+            break
+        for number in range(len(directory.segments)):
+            segment, progress = directory.segments[number], directory.progress[number]
+            radius = min(radius_of(found, query), segment.indexed_bits)
+            if not progress.active or step > radius:
+                continue
+            flips, substring = divmod(step, segment.substrings)
+            rows = segment.stop - segment.start
+            most_postings = _UNBOUNDED
+            if forced:
+                before = array_at(segment.lookups_address, step + 2, np.float64)
+                worthwhile = before[step + 1] - before[step] <= rows
+            else:
+                last = min(radius, max(last_step, step))
+                may_shrink = found.k < len(codes.data) and last == radius
+                allowance = _allowance(directory, segment, progress, step, last, may_shrink)
+                worthwhile = allowance >= 0
+                most_postings = np.int64(allowance / directory.costs.line * LANES)
+            if worthwhile:
+                if step == 0:
+                    needed = min(segment.substrings, radius + 1)
+                    first_word = query * codes.words
+                    _hash_query(
+                        directory, segment, segment.first_table, needed, queries, first_word
+                    )
+                table = segment.first_table + substring
+                spanned = directory.tables[table].spanned
+                probe = _probe_of(
+                    directory,
+                    segment,
+                    table,
+                    flips,
+                    _ring_budget(radius, segment.substrings, substring, 1 + spanned) - flips,
+                    _ring_budget(radius, segment.substrings, substring, 1 + min(spanned, 1))
+                    - flips,
+                )
+                effort = probe_buckets(probe, most_postings, codes, queries, query, found)
+                progress.spent += _account(directory.costs, effort, work)
+                progress.lookups += effort.lookups
+                worthwhile = effort.finished
+                tighten(found, query)
+            if not worthwhile:
+                progress.active, to_scan[number] = False, True
+                active -= 1
+        step += 1
+
+
+@routine
+def probe_keys(
+    directory: Directory,
+    forced: bool,
+    codes: Codes,
+    queries: Any,
+    query: int,
+    found: Shortlists,
+    to_scan: Any,
+    work: Any,
+) -> None:
+    """Variable-length keys (Ong and Bober): the query's own bucket in each table."""
+    for number in range(len(directory.segments)):
+        segment = directory.segments[number]
+        first = segment.first_table + segment.substrings
+        allowance = (segment.stop - segment.start) * directory.row_cost
+        to_scan[number] = segment.keys == 0
+        _hash_query(directory, segment, first, segment.keys, queries, query * codes.words)
+        for table in range(first, first + segment.keys):
+            budget = directory.tables[table].budget
+            probe = _probe_of(directory, segment, table, 0, budget, budget)
+            most = _UNBOUNDED if forced else np.int64(allowance / directory.costs.line * LANES)
+            effort = probe_buckets(probe, most, codes, queries, query, found)
+            allowance -= _account(directory.costs, effort, work)
+            if not effort.finished:
+                to_scan[number] = True
+                break

@@ -1,0 +1,123 @@
+"""The best rows found so far, for each query of a block.
+
+An entry is `distance << ROW_BITS | row`, so comparing entries orders by distance and then by
+insertion. Entries are appended as they come, and only now and then sorted, freed of repeats and
+cut to k. That needs no set of visited rows, and serves k, radius and many codes a key alike.
+"""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hashstore.kernels.jit import routine, step
+from hashstore.kernels.selection import Selection, is_selected
+from hashstore.kernels.sorting import sort
+
+ROW_BITS = 48
+ROW_MASK = (1 << ROW_BITS) - 1
+_DISTANCE_BITS = 63 - ROW_BITS
+_FIRST_CAPACITY = 32
+
+# Only an entry below `limit` can be in the answer. The first `settled` entries are final so far.
+SHORTLIST = np.dtype(
+    [(name, np.int64) for name in ("start", "capacity", "count", "settled", "limit")]
+)
+# The first word of the arena is the next free one, or this once it has run out.
+EXHAUSTED = -1
+
+
+class Shortlists(NamedTuple):
+    lists: Any
+    arena: Any
+    k: int
+    selection: Selection
+    owners: Any  # The row that each row is reported as; empty if that is itself.
+
+
+@step
+def begin(found: Shortlists, query: int, radius: int) -> None:
+    own = found.lists[query]
+    own.start = own.capacity = own.count = own.settled = 0
+    own.limit = (radius + 1) << ROW_BITS
+
+
+@step
+def radius_of(found: Shortlists, query: int) -> int:
+    """The greatest distance that can still enter the answer; -1 if none can."""
+    return (found.lists[query].limit - 1) >> ROW_BITS
+
+
+@step
+def radius_from(found: Shortlists, query: int, row: int) -> int:
+    """As `radius_of`, for rows from `row` on, which lose ties with earlier ones."""
+    return (found.lists[query].limit - 1 - (0 if len(found.owners) else row)) >> ROW_BITS
+
+
+@routine
+def offer(found: Shortlists, query: int, row: int, distance: int) -> None:
+    own = found.lists[query]
+    entry = distance << ROW_BITS | row
+    if len(found.owners):
+        entry = distance << ROW_BITS | (found.owners[row] & ROW_MASK)
+    if entry >= own.limit or not is_selected(found.selection, row):
+        return
+    if own.count == own.capacity:
+        settle(found.lists, found.arena, query, found.k, len(found.owners) > 0)
+        if 2 * own.count >= own.capacity and own.capacity < 2 * found.k:
+            _grow(found, query)
+        if entry >= own.limit:
+            return
+    found.arena[own.start + own.count] = entry
+    own.count += 1
+
+
+@step
+def _grow(found: Shortlists, query: int) -> None:
+    own, arena = found.lists[query], found.arena
+    start, capacity = arena[0], min(max(4 * own.capacity, _FIRST_CAPACITY), 2 * found.k)
+    if start == EXHAUSTED or start + capacity > len(arena):
+        arena[0] = EXHAUSTED
+        for other in range(len(found.lists)):  # Ends every search at once.
+            found.lists[other].limit = 0
+        return
+    for i in range(own.count):
+        arena[start + i] = arena[own.start + i]
+    own.start, own.capacity, arena[0] = start, capacity, start + capacity
+
+
+@routine
+def settle(lists: Any, arena: Any, query: int, k: int, by_owner: bool) -> None:
+    """Sort a list, drop repeats, cut it to k and tighten its limit."""
+    own = lists[query]
+    if own.settled == own.count:
+        return
+    entries = arena[own.start : own.start + own.count]
+    ignored_bits = 0
+    if by_owner:  # An owner comes at several distances; sort by owner to keep its least.
+        ignored_bits = _DISTANCE_BITS
+        for i in range(len(entries)):
+            entries[i] = (entries[i] & ROW_MASK) << _DISTANCE_BITS | entries[i] >> ROW_BITS
+    sort(entries)
+    kept = 1
+    for i in range(1, len(entries)):
+        if entries[i] >> ignored_bits != entries[kept - 1] >> ignored_bits:
+            entries[kept] = entries[i]
+            kept += 1
+    if by_owner:
+        for i in range(kept):
+            distance = entries[i] & ((1 << _DISTANCE_BITS) - 1)
+            entries[i] = distance << ROW_BITS | entries[i] >> _DISTANCE_BITS
+        sort(entries[:kept])
+    own.count = own.settled = min(kept, k)
+    if kept >= k:
+        own.limit = min(own.limit, entries[k - 1])
+
+
+@step
+def tighten(found: Shortlists, query: int) -> None:
+    """Settle a list if that could lower its limit."""
+    own = found.lists[query]
+    if own.count >= found.k and own.count > own.settled:
+        settle(found.lists, found.arena, query, found.k, len(found.owners) > 0)

@@ -1,0 +1,127 @@
+"""What `info`, `check` and `tune` return."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+
+def _table(rows: list[tuple[str, Any]]) -> str:
+    shown = [(label, value) for label, value in rows if value not in (None, "")]
+    width = max(len(label) for label, _ in shown)
+    return "\n".join(f"{label:<{width}}  {value}" for label, value in shown)
+
+
+def _settings(values: dict[str, Any]) -> str:
+    return ", ".join(
+        f"{name}={value:.4g}" if isinstance(value, float) else f"{name}={value}"
+        for name, value in values.items()
+    )
+
+
+def _size(count: float) -> str:
+    for unit in ("bytes", "kB", "MB", "GB"):
+        if count < 1000:
+            break
+        count /= 1 if unit == "GB" else 1000
+    return f"{count:,.0f} bytes" if unit == "bytes" else f"{count:,.1f} {unit}"
+
+
+@dataclass(frozen=True)
+class IndexInfo:
+    """The state of an index. `items` counts keys; `rows` counts what is stored, deleted or not."""
+
+    name: str
+    kind: str
+    settings: dict[str, Any]
+    format: int
+    key_type: str | None
+    items: int
+    rows: int
+    deleted_rows: int
+    segments: int
+    tail_rows: int
+    tables: int
+    size_bytes: int
+    tuning: dict[str, Any] | None
+    advice: tuple[str, ...]
+
+    def __str__(self) -> str:
+        return _table(
+            [
+                ("index", self.name),
+                ("kind", f"{self.kind} ({_settings(self.settings)})"),
+                ("items", f"{self.items:,}"),
+                ("keys", self.key_type),
+                ("rows", f"{self.rows:,} ({self.deleted_rows:,} deleted)"),
+                ("segments", f"{self.segments} ({self.tail_rows:,} rows in the tail)"),
+                ("tables", self.tables),
+                ("size", _size(self.size_bytes)),
+                ("format", self.format),
+                ("tuning", _settings(self.tuning) if self.tuning else "none"),
+                *(("advice", advice) for advice in self.advice),
+            ]
+        )
+
+
+@dataclass(frozen=True)
+class CheckReport:
+    """Every fault that was found in an index."""
+
+    name: str
+    problems: list[str]
+
+    @property
+    def ok(self) -> bool:
+        return not self.problems
+
+    def __str__(self) -> str:
+        count = len(self.problems)
+        verdict = "ok" if self.ok else f"{count} problem{'s' * (count > 1)}"
+        return "\n  ".join([f"{self.name}: {verdict}", *self.problems])
+
+
+@dataclass(frozen=True)
+class Curve:
+    """A measured or predicted curve, ready to plot. `chosen` is the point that tuning took."""
+
+    title: str
+    x_label: str
+    y_label: str
+    x: tuple[float, ...]
+    y: tuple[float, ...]
+    log_x: bool = False
+    chosen: tuple[float, float] | None = None
+
+
+@dataclass(frozen=True)
+class TuneReport:
+    """What tuning chose, and what it measured on its sample queries.
+
+    Times are seconds a query. `recall` is the measured one; before tuning it is 1.
+    """
+
+    method: str
+    message: str
+    parameters: dict[str, Any] = field(default_factory=dict)
+    recall: float = 1.0
+    seconds_before: float | None = None
+    seconds_after: float | None = None
+    bytes_before: int = 0
+    bytes_after: int = 0
+    curves: tuple[Curve, ...] = field(default=(), repr=False)
+
+    def __str__(self) -> str:
+        times = None
+        if self.seconds_before is not None and self.seconds_after is not None:
+            times = (
+                f"{self.seconds_before * 1e6:,.1f} -> {self.seconds_after * 1e6:,.1f} us a query"
+            )
+        rows = [
+            ("method", self.method),
+            ("parameters", _settings(self.parameters)),
+            ("time", times),
+            ("recall", f"1 -> {self.recall:.4g}"),
+            ("size", f"{_size(self.bytes_before)} -> {_size(self.bytes_after)}"),
+        ]
+        return f"{self.message}\n{_table(rows)}"

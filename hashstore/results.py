@@ -1,0 +1,160 @@
+"""What calls return. All are copies, and outlive the store."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple, overload
+
+import numpy as np
+
+Key = int | str
+
+
+class Record(NamedTuple):
+    """A stored item."""
+
+    key: Key
+    item: Any
+    payload: Any
+
+
+class Hit(NamedTuple):
+    """One search result. `payload` is None unless the search asked for payloads."""
+
+    key: Key
+    distance: float
+    payload: Any = None
+
+
+class Pair(NamedTuple):
+    """Two keys whose codes are close."""
+
+    left: Key
+    right: Key
+    distance: int
+
+
+@dataclass(frozen=True)
+class SearchStats:
+    """The work of a search, summed over a batch.
+
+    `method` is the one that answered, or in a batch the one that answered most queries. `lookups`
+    counts buckets, `candidates` the postings and rows examined, and `distance_calls` the full
+    distances computed.
+    """
+
+    method: str
+    lookups: int = 0
+    candidates: int = 0
+    distance_calls: int = 0
+
+
+# A query's work is a row of four integers: an index into METHODS, then the three counts.
+METHODS = ("scan", "mih", "varlen", "qsrank", "lattice", "dbh")
+
+
+class Hits(Sequence[Hit]):
+    """The answer to one query, nearest first, with arrays `keys` and `distances`."""
+
+    __slots__ = ("_payloads", "_work", "distances", "keys")
+
+    def __init__(
+        self,
+        keys: np.ndarray,
+        distances: np.ndarray,
+        work: Sequence[int],
+        payloads: list[Any] | None = None,
+    ) -> None:
+        self.keys = keys
+        self.distances = distances
+        self._work = work
+        self._payloads = payloads
+
+    @property
+    def stats(self) -> SearchStats:
+        return SearchStats(METHODS[self._work[0]], *self._work[1:])
+
+    def __len__(self) -> int:
+        return len(self.keys)
+
+    def __iter__(self) -> Iterator[Hit]:
+        payloads = self._payloads or [None] * len(self)
+        return map(Hit, self.keys.tolist(), self.distances.tolist(), payloads)
+
+    @overload
+    def __getitem__(self, position: int) -> Hit: ...
+    @overload
+    def __getitem__(self, position: slice) -> Hits: ...
+    def __getitem__(self, position: int | slice) -> Hit | Hits:
+        payloads = self._payloads[position] if self._payloads else None
+        if isinstance(position, slice):
+            return Hits(self.keys[position], self.distances[position], self._work, payloads)
+        return Hit(self.keys.item(position), self.distances.item(position), payloads)
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Hits | list | tuple):
+            return NotImplemented
+        return list(self) == list(other)
+
+    def __repr__(self) -> str:
+        more = f" and {len(self) - 10} more" if len(self) > 10 else ""
+        return f"Hits({list(self[:10])}{more})"
+
+
+class BatchHits(Sequence[Hits]):
+    """The answers to many queries. Query i has `keys[offsets[i]:offsets[i + 1]]`."""
+
+    def __init__(
+        self,
+        keys: np.ndarray,
+        distances: np.ndarray,
+        offsets: np.ndarray,
+        work: np.ndarray,
+        payloads: list[Any] | None = None,
+    ) -> None:
+        self.keys = keys
+        self.distances = distances
+        self.offsets = offsets
+        self._work = work
+        self._payloads = payloads
+
+    @property
+    def stats(self) -> SearchStats:
+        commonest = np.bincount(self._work[:, 0], minlength=1).argmax()
+        return SearchStats(METHODS[commonest], *self._work[:, 1:].sum(axis=0).tolist())
+
+    def to_arrays(self) -> tuple[np.ndarray, np.ndarray]:
+        """`(distances, keys)`, a row for each query, padded to the longest answer.
+
+        Padding has a distance of -1, and a key of -1 or, for string keys, None.
+        """
+        lengths = np.diff(self.offsets)
+        filled = np.arange(lengths.max(initial=0)) < lengths[:, None]
+        distances = np.full(filled.shape, -1, self.distances.dtype)
+        keys = np.full(filled.shape, None if self.keys.dtype == object else -1, self.keys.dtype)
+        distances[filled], keys[filled] = self.distances, self.keys
+        return distances, keys
+
+    def __len__(self) -> int:
+        return len(self.offsets) - 1
+
+    @overload
+    def __getitem__(self, position: int) -> Hits: ...
+    @overload
+    def __getitem__(self, position: slice) -> list[Hits]: ...
+    def __getitem__(self, position: int | slice) -> Hits | list[Hits]:
+        if isinstance(position, slice):
+            return [self[query] for query in range(len(self))[position]]
+        query = range(len(self))[position]
+        span = slice(self.offsets[query], self.offsets[query + 1])
+        payloads = self._payloads[span] if self._payloads else None
+        return Hits(self.keys[span], self.distances[span], self._work[query].tolist(), payloads)
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, BatchHits | list | tuple):
+            return NotImplemented
+        return list(self) == list(other)
+
+    def __repr__(self) -> str:
+        return f"BatchHits({len(self)} queries, {len(self.keys)} hits)"

@@ -1,0 +1,205 @@
+"""The directory of a store: its marker, and the indexes in it."""
+
+from __future__ import annotations
+
+import contextlib
+import re
+import secrets
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import mmh3
+
+from hashstore.errors import BusyError, CorruptionError, InputError, StorageError
+from hashstore.storage import disk
+from hashstore.storage.files import (
+    Access,
+    IndexFiles,
+    generation_name,
+    index_locks,
+    read_pointer,
+    write_pointer,
+)
+from hashstore.storage.generation import Generation
+from hashstore.storage.locks import Lock
+from hashstore.storage.manifest import Pointer
+from hashstore.storage.seal import FORMAT, require_known_format
+
+MARKER_FILE = "hashstore.txt"
+MAX_NAME_CHARACTERS = 1024
+_MARKER = re.compile(rb"hashstore format (\d{1,9})\n")
+_INDEX_DIRECTORY = re.compile(r"[a-z0-9_]*-[0-9a-f]{20}")
+# What a file system or a desktop puts into a directory that is otherwise empty.
+_CLUTTER = {"lost+found", ".DS_Store"}
+
+
+class MissingStoreError(StorageError, FileNotFoundError):
+    """There is nothing at the path, and the caller asked not to create it."""
+
+
+def directory_name(name: str) -> str:
+    """A name that is safe on any file system, and different for names that differ in case."""
+    if not isinstance(name, str) or not 0 < len(name) <= MAX_NAME_CHARACTERS:
+        raise InputError(
+            f"an index name must be a str of 1 to {MAX_NAME_CHARACTERS} characters, "
+            f"not {repr(name)[:80]}"
+        )
+    readable = re.sub(r"[^a-z0-9]+", "_", name.lower())[:24]
+    digest = mmh3.mmh3_x64_128_digest(name.encode("utf-8", "surrogatepass"))
+    return f"{readable}-{digest[:10].hex()}"
+
+
+class Catalog:
+    """Opens the store at `path`, creating it in a missing or empty directory."""
+
+    def __init__(self, path: Path, access: Access) -> None:
+        self.path = path
+        self.access = access
+        self._indexes = path / "indexes"
+        self._locks = path / "locks"
+        self._lock = Lock(self._locks, "catalog", f"another process was changing {path}")
+        marker = disk.read_file(path / MARKER_FILE) if path.is_dir() else None
+        if marker is None:
+            marker = self._create_marker()
+        version = _MARKER.match(marker)
+        if version is None:
+            raise CorruptionError(f"{path / MARKER_FILE} is damaged: it gives no format version")
+        require_known_format(int(version[1]), f"the store at {path}")
+        if not access.readonly:
+            self._sweep_if_idle()
+
+    def names(self) -> list[str]:
+        pointers = [read_pointer(self._indexes / entry) for entry in self._index_directories()]
+        return sorted(pointer.name for pointer in pointers if pointer)
+
+    def pointer(self, name: str) -> Pointer | None:
+        return read_pointer(self._indexes / directory_name(name))
+
+    def open(self, pointer: Pointer) -> IndexFiles:
+        directory = self._indexes / directory_name(pointer.name)
+        files = IndexFiles(directory, self._locks, pointer, self.access)
+        if not self.access.readonly:
+            files.sweep()
+        return files
+
+    def create(
+        self,
+        name: str,
+        kind: str,
+        settings: dict[str, Any],
+        fill: Callable[[Generation], None] | None = None,
+    ) -> None:
+        """Make an index appear whole, unless one of that name exists by now."""
+        disk.make_directory(self._indexes)
+        with self._lock.held(self.access.timeout):
+            self._sweep()
+            if self.pointer(name) is not None:
+                return
+            pointer = Pointer(name, kind, settings, secrets.token_hex(8), generation_name())
+            unfinished = disk.scrap_path(self.path)
+            try:
+                with contextlib.closing(
+                    Generation.create(unfinished / pointer.generation)
+                ) as first:
+                    if fill is not None:
+                        fill(first)
+                write_pointer(unfinished, pointer)
+                disk.rename(unfinished, self._indexes / directory_name(name))
+                disk.sync_directory(self._indexes)
+            finally:
+                disk.remove(unfinished)
+
+    def drop(self, name: str, own: IndexFiles | None) -> bool:
+        """Remove an index, and close the caller's handle on it. False if there is none."""
+        if own is not None:
+            own.require_no_transaction()
+        directory = self._indexes / directory_name(name)
+        if not directory.is_dir():
+            return False
+        maintenance, writer = index_locks(directory, self._locks, name)
+        with maintenance.held(self.access.timeout), writer.held(self.access.timeout):
+            if not directory.is_dir():
+                return False
+            # A damaged index has no readers to tell, and must still be removable.
+            with contextlib.suppress(CorruptionError):
+                if pointer := read_pointer(directory):
+                    with contextlib.closing(Generation(directory / pointer.generation)) as current:
+                        current.environment.recover()
+                        current.retire()
+            disk.discard(directory)
+        if own is not None:
+            own.close("it was dropped")
+        return True
+
+    @contextlib.contextmanager
+    def new_store(self, path: Path) -> Iterator[Catalog]:
+        """An empty store to fill, which appears at `path` if the block succeeds."""
+        if path.is_relative_to(self.path):
+            raise InputError(f"{path} is inside the store; give a path outside it")
+        if path.exists() and (not path.is_dir() or set(disk.entries(path)) - _CLUTTER):
+            raise InputError(f"{path} is not empty; give a new path or an empty directory")
+        existed = path.exists()
+        disk.make_directory(path)
+        unfinished = disk.scrap_path(path)
+        try:
+            yield Catalog(unfinished, Access(False, False, self.access.timeout))
+            # Built inside `path`, which may be a mount point. The marker makes it a store.
+            for name in (self._indexes.name, MARKER_FILE):
+                if (unfinished / name).exists():
+                    disk.rename(unfinished / name, path / name)
+                    disk.sync_directory(path)
+        except BaseException:
+            for leftover in (path / MARKER_FILE, path / self._indexes.name) if existed else (path,):
+                disk.remove(leftover)
+            raise
+        finally:
+            disk.remove(unfinished)
+
+    def _index_directories(self) -> list[str]:
+        return [name for name in disk.entries(self._indexes) if _INDEX_DIRECTORY.fullmatch(name)]
+
+    def _create_marker(self) -> bytes:
+        path = self.path / MARKER_FILE
+        if self.path.exists() and not self.path.is_dir():
+            raise InputError(f"{self.path} is a file, and a store is a directory")
+        present = {e for e in disk.entries(self.path) if not e.startswith(disk.SCRAP_PREFIX)}
+        # The marker comes before everything else, so look again in case of another creator.
+        if (marker := disk.read_file(path)) is not None:
+            return marker
+        if self._indexes.is_dir() and self._index_directories():
+            raise CorruptionError(f"{path} is missing; restore the store from a backup")
+        if strangers := sorted(present - _CLUTTER):
+            raise InputError(
+                f"{self.path} is not a store: it has no {MARKER_FILE}, and holds other files such "
+                f"as {strangers[0]!r}. Give a store, an empty directory or a new path"
+            )
+        if self.access.readonly:
+            raise MissingStoreError(f"there is no store at {self.path}")
+        disk.make_directory(self.path)
+        marker = b"hashstore format %d\n" % FORMAT
+        try:
+            disk.replace_file(path, marker)
+        except StorageError:
+            if not path.exists():  # Otherwise another creator won, and swept our copy away.
+                raise
+            disk.sync_directory(self.path)
+        return marker
+
+    def _scraps(self) -> list[Path]:
+        return [
+            directory / name
+            for directory in (self.path, self._indexes)
+            for name in disk.entries(directory)
+            if name.startswith(disk.SCRAP_PREFIX)
+        ]
+
+    def _sweep(self) -> None:
+        for scrap in self._scraps():
+            disk.sync_directory(scrap.parent)  # A drop must be durable before its files go.
+            disk.remove(scrap)
+
+    def _sweep_if_idle(self) -> None:
+        if self._scraps():
+            with contextlib.suppress(BusyError, StorageError), self._lock.held(timeout=0):
+                self._sweep()

@@ -1,0 +1,151 @@
+"""Every change to the file system outside LMDB, behind one boundary that tests can fail.
+
+Each function raises `StorageError`, never a bare `OSError`.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import fcntl
+import os
+import secrets
+import shutil
+from pathlib import Path
+
+from hashstore.errors import StorageError
+
+SCRAP_PREFIX = ".scrap-"
+
+
+def failure(action: str, path: os.PathLike[str] | str, cause: OSError) -> StorageError:
+    error = StorageError(f"cannot {action} {path}: {cause.strerror or cause}")
+    error.errno = cause.errno
+    return error
+
+
+class File:
+    """A file open for writing, created if it is missing."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        try:
+            self._descriptor = os.open(path, os.O_WRONLY | os.O_CREAT, 0o666)
+        except OSError as error:
+            raise failure("open", path, error) from error
+
+    def size(self) -> int:
+        return os.fstat(self._descriptor).st_size
+
+    def write(self, data: bytes | memoryview, offset: int) -> None:
+        remaining = memoryview(data)
+        try:
+            while remaining:
+                written = os.pwrite(self._descriptor, remaining, offset)
+                remaining, offset = remaining[written:], offset + written
+        except OSError as error:
+            raise failure("write", self.path, error) from error
+
+    def truncate(self, size: int) -> None:
+        try:
+            os.ftruncate(self._descriptor, size)
+        except OSError as error:
+            raise failure("resize", self.path, error) from error
+
+    def sync(self) -> None:
+        try:
+            if hasattr(fcntl, "F_FULLFSYNC"):  # On macOS, fsync stops at the drive's cache.
+                fcntl.fcntl(self._descriptor, fcntl.F_FULLFSYNC)
+            else:
+                os.fdatasync(self._descriptor)
+        except OSError as error:
+            raise failure("sync", self.path, error) from error
+
+    def close(self) -> None:
+        os.close(self._descriptor)
+
+
+def sync_directory(path: Path) -> None:
+    try:
+        descriptor = os.open(path, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+    except OSError as error:
+        raise failure("sync", path, error) from error
+
+
+def make_directory(path: Path) -> None:
+    """Create a directory and any missing parents, durably."""
+    if path.is_dir():
+        return
+    make_directory(path.parent)
+    try:
+        path.mkdir(exist_ok=True)
+    except OSError as error:
+        raise failure("create", path, error) from error
+    sync_directory(path.parent)
+
+
+def rename(source: Path, target: Path) -> None:
+    try:
+        os.replace(source, target)
+    except OSError as error:
+        raise failure("rename", source, error) from error
+
+
+def scrap_path(directory: Path) -> Path:
+    """A fresh name for unfinished or discarded files, which the next sweep may remove."""
+    return directory / f"{SCRAP_PREFIX}{secrets.token_hex(8)}"
+
+
+def replace_file(path: Path, data: bytes) -> None:
+    """Give a small file new contents, atomically and durably."""
+    unfinished = scrap_path(path.parent)
+    try:
+        with contextlib.closing(File(unfinished)) as file:
+            file.write(data, 0)
+            file.sync()
+        rename(unfinished, path)
+    except BaseException:
+        remove(unfinished)
+        raise
+    sync_directory(path.parent)
+
+
+def remove(path: Path) -> None:
+    """Remove a file or tree if possible. What stays is found by a later sweep."""
+    if path.is_dir():
+        shutil.rmtree(path, ignore_errors=True)
+    else:
+        with contextlib.suppress(OSError):
+            path.unlink()
+
+
+def discard(directory: Path) -> None:
+    """Remove a directory so that no reader finds it half empty."""
+    scrap = scrap_path(directory.parent)
+    rename(directory, scrap)
+    sync_directory(directory.parent)
+    remove(scrap)
+
+
+def entries(directory: Path) -> list[str]:
+    """The names in a directory; none if it is missing."""
+    try:
+        return os.listdir(directory)
+    except FileNotFoundError:
+        return []
+    except OSError as error:
+        raise failure("list", directory, error) from error
+
+
+def read_file(path: Path) -> bytes | None:
+    """The contents of a small file, or None if it is missing."""
+    try:
+        with open(path, "rb", buffering=0) as file:
+            return file.readall()
+    except FileNotFoundError:
+        return None
+    except OSError as error:
+        raise failure("read", path, error) from error

@@ -1,0 +1,169 @@
+"""One copy of an index's data: an LMDB environment and arrays, in a directory of their own."""
+
+from __future__ import annotations
+
+import dataclasses
+import mmap
+import weakref
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from hashstore.storage import disk, tombstones
+from hashstore.storage.arrays import Array, ArrayFiles
+from hashstore.storage.environment import GATE, Change, Environment, Overtaken
+from hashstore.storage.manifest import MANIFEST_KEY, SEGMENTS_KEY, TUNING_KEY, Manifest
+from hashstore.storage.mapping import MappedFile, require_size
+from hashstore.storage.seal import seal, unseal
+from hashstore.storage.snapshot import Part, Snapshot, StoredSegments
+from hashstore.storage.tables import KEY_DATABASE, TABLE_PREFIX, SegmentEntry, Table, table_words
+from hashstore.storage.values import CANARY_KEY, Locator, canary
+
+
+class Generation:
+    """Loads snapshots, reusing whatever the last one shares with the next, and commits."""
+
+    def __init__(self, directory: Path, locking: bool = True) -> None:
+        self.directory = directory
+        self.environment = Environment.attach(directory, locking)
+        self._detach = weakref.finalize(self, self.environment.detach)
+        self._detach.atexit = False
+        self._closed = False
+        self._data = MappedFile(self.environment.data_path)
+        self._arrays: dict[str, ArrayFiles] = {}
+        self._commit_number = -1
+        self._snapshot: Snapshot | None = None
+
+    @classmethod
+    def create(cls, directory: Path) -> Generation:
+        disk.make_directory(directory)
+        Environment.create(directory)
+        generation = cls(directory)
+        try:
+            first = [Change(CANARY_KEY, canary(mmap.PAGESIZE)), Change(SEGMENTS_KEY, seal([]))]
+            generation.commit(Manifest(), first)
+            disk.sync_directory(directory)
+        except BaseException:
+            generation.close()
+            raise
+        return generation
+
+    def close(self) -> None:
+        """Let go of the files. Reads under way keep what they need until they end."""
+        with GATE:
+            self._closed = True
+            self._snapshot, self._arrays = None, {}
+            self._data = MappedFile(self._data.path)
+            self._detach()
+
+    def pin(self, reader: object) -> Snapshot:
+        """The latest snapshot. Its tables stay put until `environment.end(reader)`."""
+        with GATE:
+            if self._closed:
+                raise Overtaken
+            commit_number = self.environment.begin(reader)
+            if commit_number != self._commit_number or self._snapshot is None:
+                self._snapshot = self._load(reader, self._snapshot)
+                self._commit_number = commit_number
+            return self._snapshot
+
+    def latest(self) -> Snapshot:
+        """The latest snapshot, not pinned."""
+        reader = object()
+        try:
+            return self.pin(reader)
+        finally:
+            self.environment.end(reader)
+
+    def commit(self, manifest: Manifest | None, changes: Sequence[Change] = ()) -> None:
+        """Make changes, and with them a new manifest, visible and durable."""
+        if manifest is not None:
+            changes = [*changes, Change(MANIFEST_KEY, seal(vars(manifest)))]
+        self.environment.commit(changes)
+
+    def retire(self) -> None:
+        """Tell every open handle to watch the pointer. Needs the maintenance and writer locks."""
+        self.commit(dataclasses.replace(self.latest().manifest, retiring=True))
+
+    def databases(self) -> set[bytes]:
+        """The names of the sub-databases that hold tables, or once did."""
+        reader = object()
+        with GATE:
+            try:
+                self.environment.begin(reader)
+                return {
+                    name
+                    for prefix in (TABLE_PREFIX, KEY_DATABASE)
+                    for name, _ in self.environment.starting_with(reader, prefix)
+                }
+            finally:
+                self.environment.end(reader)
+
+    def arrays(
+        self, manifest: Manifest, earlier: Snapshot | None, committed: bool
+    ) -> dict[str, Array]:
+        found = {}
+        for name, entry in manifest.arrays.items():
+            if earlier and earlier.manifest.arrays.get(name) == entry:
+                found[name] = earlier.arrays[name]
+                continue
+            if name not in self._arrays:
+                self._arrays[name] = ArrayFiles(self.directory, name)
+            found[name] = self._arrays[name].view(entry[0], entry[1], committed)
+        return found
+
+    def _load(self, reader: object, earlier: Snapshot | None) -> Snapshot:
+        environment = self.environment
+        if earlier is None:  # Another handle may have opened the environment long ago.
+            require_size(environment.data_path, environment.extent()[1])
+        manifest = Manifest(**unseal(environment.get(reader, MANIFEST_KEY), self._name("manifest")))
+
+        def unchanged(field: str) -> bool:
+            return (
+                getattr(earlier.manifest, field) == getattr(manifest, field) if earlier else False
+            )
+
+        def load_tombstones() -> np.ndarray:
+            known, writes = tombstones.NONE_DEAD, -1 - len(manifest.recent_chunks)
+            if earlier and not earlier.tombstones.problem:
+                known, writes = earlier.tombstones.value, earlier.manifest.tombstone_writes
+            return tombstones.load(environment, reader, manifest, known, writes)
+
+        def load_tuning() -> bytes | None:
+            if not manifest.tuning_id:
+                return None
+            return unseal(environment.get(reader, TUNING_KEY), self._name("tuning"))
+
+        return Snapshot(
+            self.directory,
+            manifest,
+            self.arrays(manifest, earlier, committed=True),
+            Part(load_tombstones),
+            earlier.stored_segments
+            if earlier and unchanged("last_segment")
+            else Part(lambda: self._load_segments(reader)),
+            earlier.tuning if earlier and unchanged("tuning_id") else Part(load_tuning),
+            lasting=earlier.lasting if earlier else {},
+        )
+
+    def _load_segments(self, reader: object) -> StoredSegments:
+        sealed = self.environment.get(reader, SEGMENTS_KEY)
+        listed = unseal(sealed, self._name("list of segments"))
+        entries = [SegmentEntry.decode(fields) for fields in listed]
+        tables = {}
+        if entries:
+            with self.environment.browsing() as cursor:
+                if cursor(None).get(SEGMENTS_KEY) != sealed:
+                    raise Overtaken
+                page_size, used = self.environment.extent()
+                locator = Locator(self._data.first(used), page_size, cursor(None))
+                for entry in entries:
+                    for database, (bits, postings, _) in entry.by_database().items():
+                        value = locator.value(cursor(database), entry.key)
+                        if value is not None and len(value) == 4 * table_words(bits, postings):
+                            tables[entry.id, database] = Table(value.view("<u4"), bits, postings)
+        return StoredSegments(entries, tables, self.environment.data_path)
+
+    def _name(self, part: str) -> str:
+        return f"the {part} in {self.environment.data_path}"

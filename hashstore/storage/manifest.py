@@ -1,0 +1,55 @@
+"""What one commit says about an index, and the pointer to the generation that holds it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+MANIFEST_KEY = b"manifest"
+SEGMENTS_KEY = b"segments"
+TUNING_KEY = b"tuning"
+
+
+@dataclass(frozen=True)
+class Pointer:
+    """The contents of an index's `current` file. Only `generation` ever changes."""
+
+    name: str
+    kind: str
+    settings: dict[str, Any]
+    identity: str  # Random, so that an index dropped and made again is another index.
+    generation: str
+
+
+@dataclass
+class Manifest:
+    """The committed state of a generation. Fields are replaced, never changed in place."""
+
+    rows: int = 0
+    dead_rows: int = 0
+    live_keys: int = 0
+    # Array name to its length in bytes, and the CRC-32 of its last, incomplete block.
+    arrays: dict[str, list[int]] = field(default_factory=dict)
+
+    key_type: str | None = None
+    next_key: int = 0
+    # The last row whose key is in a range, and that key.
+    last_ranged: list[int] | None = None
+    # Rows below `paged_rows` have their serials in pages; the rest have row + `serial_offset`.
+    paged_rows: int = 0
+    serial_offset: int = 0
+
+    # Counts the tombstone chunks ever written. The latest are listed, so readers fetch only those.
+    tombstone_writes: int = 0
+    recent_chunks: list[int] = field(default_factory=list)
+    # The id of the newest segment, which is also the version of the list of segments.
+    last_segment: int = 0
+    # Random, and new with each tuning; empty for none.
+    tuning_id: str = ""
+    # Small facts that belong to the kind of index.
+    notes: dict[str, Any] = field(default_factory=dict)
+    # Set just before the pointer moves or the index is dropped: check the pointer on every call.
+    retiring: bool = False
+
+    def copy(self) -> Manifest:
+        return Manifest(**vars(self))

@@ -1,0 +1,109 @@
+"""An index as of one commit, or of one moment in a transaction."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+
+from hashstore.errors import CorruptionError
+from hashstore.storage.arrays import NO_ARRAY, Array
+from hashstore.storage.manifest import Manifest
+from hashstore.storage.tables import Segment, SegmentEntry, Table
+
+T = TypeVar("T")
+
+
+class Part(Generic[T]):
+    """A part of a snapshot that may be damaged.
+
+    The error is kept for whoever needs the part, so that `check` can list it, and `compact` can
+    work from the others. `derived` is for what callers compute from the part and want to keep.
+    """
+
+    def __init__(self, load: Callable[[], T]) -> None:
+        self.problem: str | None = None
+        self.derived: dict[Any, Any] = {}
+        try:
+            self._value = load()
+        except CorruptionError as error:
+            self.problem = str(error)
+
+    @property
+    def value(self) -> T:
+        if self.problem is not None:
+            raise CorruptionError(self.problem)
+        return self._value
+
+
+@dataclass(frozen=True)
+class StoredSegments:
+    """The list of segments and their tables, by segment id and sub-database."""
+
+    entries: list[SegmentEntry]
+    tables: dict[tuple[int, bytes], Table]
+    data_path: Path
+
+    def table(self, entry: SegmentEntry, database: bytes) -> Table:
+        if (entry.id, database) not in self.tables:
+            raise CorruptionError(
+                f"{self.name(entry, database)} is missing or of the wrong size; "
+                "compact() will rebuild it"
+            )
+        return self.tables[entry.id, database]
+
+    def name(self, entry: SegmentEntry, database: bytes) -> str:
+        return f"{self.data_path}: {database.decode()} of rows {entry.start} to {entry.stop}"
+
+    def segment(self, entry: SegmentEntry) -> Segment:
+        tables = [self.table(entry, database) for database in entry.by_database()]
+        key_table = tables.pop() if entry.key_table else None
+        return Segment(entry.start, entry.stop, entry.layout, tables, key_table)
+
+
+@dataclass(eq=False)
+class Snapshot:
+    """Arrays and tombstones stay valid for good. Tables are valid only while the snapshot is
+    pinned by a `Reading`, or the writer lock is held.
+    """
+
+    directory: Path
+    manifest: Manifest
+    arrays: dict[str, Array]
+    tombstones: Part[np.ndarray]
+    stored_segments: Part[StoredSegments]
+    tuning: Part[bytes | None]
+    # What callers compute from the snapshot and want to keep while it is current.
+    derived: dict[Any, Any] = field(default_factory=dict)
+    # The same, for what stays true of the first rows however many are appended.
+    lasting: dict[Any, Any] = field(default_factory=dict)
+    # Set when the uncommitted rows that it shows are taken back; they must not be read then.
+    withdrawn: bool = False
+
+    def array(self, name: str) -> Array:
+        return self.arrays.get(name, NO_ARRAY)
+
+    @property
+    def segments(self) -> list[Segment]:
+        part = self.stored_segments
+        if Segment not in part.derived:
+            part.derived[Segment] = [part.value.segment(entry) for entry in part.value.entries]
+        return part.derived[Segment]
+
+    @property
+    def tail_start(self) -> int:
+        entries = self.stored_segments.value.entries
+        return entries[-1].stop if entries else 0
+
+    def size_on_disk(self) -> int:
+        """The bytes in the generation's files, locks aside."""
+        try:
+            files = [path for path in self.directory.iterdir() if path.name != "lock.mdb"]
+            return sum(path.stat().st_size for path in files)
+        except FileNotFoundError:  # A compaction has just replaced the generation.
+            entries = self.stored_segments.value.tables.values()
+            tables = sum(table.words.nbytes for table in entries)
+            return tables + sum(len(array.bytes) for array in self.arrays.values())

@@ -1,0 +1,108 @@
+"""Tables and segments, as they lie in memory and in LMDB."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hashstore.storage.seal import checksum
+
+MAX_TABLES = 250
+MAX_BUCKET_BITS = 28
+# Keeps a table, at 8 bytes a posting, well under LMDB's limit of 4 GiB on a value.
+MAX_SEGMENT_ROWS = 1 << 27
+# Kernels read check words a whole vector at a time.
+CHECK_PADDING = 16
+
+KEY_DATABASE = b"keys"
+TABLE_PREFIX = b"table-"
+
+
+def table_database(number: int) -> bytes:
+    return b"%s%03d" % (TABLE_PREFIX, number)
+
+
+def table_words(bucket_bits: int, postings: int) -> int:
+    return (1 << bucket_bits) + 1 + 2 * postings + CHECK_PADDING
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """Postings grouped by bucket, in one array of 32-bit words: offsets, check words, rows.
+
+    Bucket b holds the postings from `offsets[b]` to `offsets[b + 1]`, in row order. Rows count
+    from the start of the segment.
+    """
+
+    words: np.ndarray
+    bucket_bits: int
+    postings: int
+
+    @property
+    def offsets(self) -> np.ndarray:
+        return self.words[: (1 << self.bucket_bits) + 1]
+
+    @property
+    def checks(self) -> np.ndarray:
+        return self.words[(1 << self.bucket_bits) + 1 :][: self.postings]
+
+    @property
+    def rows(self) -> np.ndarray:
+        return self.words[len(self.words) - self.postings :]
+
+    @cached_property
+    def address(self) -> int:
+        return self.words.ctypes.data
+
+    def describe(self) -> TableEntry:
+        return TableEntry(self.bucket_bits, self.postings, checksum(self.words))
+
+
+class TableEntry(NamedTuple):
+    """What the list of segments says about a table."""
+
+    bucket_bits: int
+    postings: int
+    checksum: bytes
+
+
+class SegmentEntry(NamedTuple):
+    """One item of the stored list of segments. `layout` belongs to the kind of index."""
+
+    id: int
+    start: int
+    stop: int
+    layout: Any
+    tables: list[TableEntry]
+    key_table: TableEntry | None
+
+    @classmethod
+    def decode(cls, fields: list[Any]) -> SegmentEntry:
+        number, start, stop, layout, tables, key_table = fields
+        entries = [TableEntry(*table) for table in tables]
+        return cls(number, start, stop, layout, entries, key_table and TableEntry(*key_table))
+
+    @property
+    def key(self) -> bytes:
+        return segment_key(self.id)
+
+    def by_database(self) -> dict[bytes, TableEntry]:
+        found = {table_database(number): table for number, table in enumerate(self.tables)}
+        return found | ({KEY_DATABASE: self.key_table} if self.key_table else {})
+
+
+def segment_key(segment_id: int) -> bytes:
+    return segment_id.to_bytes(8, "big")
+
+
+class Segment(NamedTuple):
+    """The tables over rows `start` to `stop`, ready to be probed."""
+
+    start: int
+    stop: int
+    layout: Any
+    tables: list[Table]
+    key_table: Table | None = None

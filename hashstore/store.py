@@ -1,0 +1,190 @@
+"""A store: a directory of named indexes."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, Self, TypeVar
+
+from hashstore.codes.index import CodeIndex
+from hashstore.errors import (
+    ClosedError,
+    FormatVersionError,
+    InputError,
+    SchemaError,
+)
+from hashstore.index.base import Index
+from hashstore.storage.catalog import Catalog
+from hashstore.storage.files import Access, IndexFiles
+from hashstore.storage.manifest import Pointer
+
+_KINDS: dict[str, type[Index]] = {kind.kind: kind for kind in (CodeIndex,)}
+
+Kind = TypeVar("Kind", bound=Index)
+
+
+def open(
+    path: str | os.PathLike[str],
+    *,
+    readonly: bool = False,
+    immutable: bool = False,
+    timeout: float = 30.0,
+) -> Store:
+    """Open the store in the directory `path`, creating it unless `readonly` or `immutable`.
+
+    `readonly` follows live writers. `immutable` takes no locks and needs no write permission,
+    and is only for a store that nobody changes. A write waits up to `timeout` seconds for another
+    writer, and then raises `BusyError`.
+    """
+    return Store(path, readonly=readonly, immutable=immutable, timeout=timeout)
+
+
+class Store:
+    """A directory of indexes, safe to share between threads and processes. See `open`."""
+
+    def __init__(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        readonly: bool = False,
+        immutable: bool = False,
+        timeout: float = 30.0,
+    ) -> None:
+        if isinstance(timeout, bool) or not isinstance(timeout, int | float) or not timeout >= 0:
+            raise InputError(f"timeout must be a number of seconds, at least 0, not {timeout!r}")
+        access = Access(bool(readonly or immutable), bool(immutable), float(timeout))
+        self._catalog = Catalog(_checked_path(path), access)
+        self._open_files: dict[str, IndexFiles] = {}
+        self._closed = False
+
+    @property
+    def path(self) -> Path:
+        return self._catalog.path
+
+    def codes(self, name: str, bits: int | None = None, *, multi: bool | None = None) -> CodeIndex:
+        """Open or create an index of binary codes under Hamming distance.
+
+        With `multi=True` a key holds many codes.
+        """
+        return self._open_or_create(CodeIndex, name, CodeIndex._checked_settings(bits, multi))
+
+    def __getitem__(self, name: str) -> Index:
+        pointer = self._pointer(name)
+        if pointer is None:
+            raise KeyError(name)
+        if pointer.kind not in _KINDS:
+            raise FormatVersionError(
+                f"index {name!r} is of a newer kind, {pointer.kind!r}; upgrade hashstore"
+            )
+        return _KINDS[pointer.kind](self._files(pointer), self)
+
+    def __contains__(self, name: object) -> bool:
+        try:
+            return isinstance(name, str) and self._pointer(name) is not None
+        except InputError:
+            return False
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.names())
+
+    def names(self) -> list[str]:
+        """The names of the indexes, sorted."""
+        self._require_open()
+        return self._catalog.names()
+
+    def drop(self, name: str) -> None:
+        """Delete an index and its files, even a damaged one. Raises `KeyError` if there is none."""
+        self._require_writable(f"drop index {name!r}")
+        if not self._catalog.drop(name, self._open_files.get(name)):
+            raise KeyError(name)
+
+    def backup(self, path: str | os.PathLike[str]) -> None:
+        """Copy the store to a new or empty directory, while others read and write.
+
+        The copy is verified and compacted on the way, and appears whole or not at all.
+        """
+        copiers = []
+        for name in self.names():
+            with contextlib.suppress(KeyError):  # Dropped meanwhile.
+                index = self[name]
+                copiers.append((index._files.pointer, index._copier()))
+        with self._catalog.new_store(_checked_path(path)) as target:
+            for pointer, copier in copiers:
+                target.create(pointer.name, pointer.kind, pointer.settings, copier)
+
+    def close(self) -> None:
+        """Release the files. Searches under way finish; later calls raise `ClosedError`."""
+        self._closed = True
+        while self._open_files:
+            self._open_files.popitem()[1].close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        self._require_open()
+        return _reopen, (self.path, *self._catalog.access)
+
+    def __repr__(self) -> str:
+        return f"<Store {self.path}{', closed' * self._closed}>"
+
+    def _open_or_create(self, kind: type[Kind], name: str, given: dict[str, Any]) -> Kind:
+        """`given` has None for each setting that the caller left as stored, or the default."""
+        while (pointer := self._pointer(name)) is None:
+            self._require_writable(f"create index {name!r}, which does not exist")
+            self._catalog.create(name, kind.kind, kind._new_settings(name, given))
+        if pointer.kind != kind.kind:
+            raise SchemaError(
+                f"index {name!r} holds {pointer.kind}, not {kind.kind}; "
+                f"open it with store.{pointer.kind}(), or choose another name"
+            )
+        for setting, value in given.items():
+            if value is not None and value != pointer.settings[setting]:
+                raise SchemaError(
+                    f"index {name!r} was created with {setting}={pointer.settings[setting]!r}, "
+                    f"not {setting}={value!r}; leave {setting} out, or choose another name"
+                )
+        return kind(self._files(pointer), self)
+
+    def _pointer(self, name: str) -> Pointer | None:
+        self._require_open()
+        return self._catalog.pointer(name)
+
+    def _files(self, pointer: Pointer) -> IndexFiles:
+        """One handle for each index, so that all of a thread's calls join its transaction."""
+        files = self._open_files.get(pointer.name)
+        if files is not None and files.pointer.identity != pointer.identity:
+            files.close("it was dropped")
+            self._open_files.pop(pointer.name, None)
+            files = None
+        if files is None:
+            opened = self._catalog.open(pointer)
+            files = self._open_files.setdefault(pointer.name, opened)
+            if files is not opened or self._closed:
+                opened.close()
+        return files
+
+    def _require_open(self) -> None:
+        if self._closed:
+            raise ClosedError(f"the store at {self.path} is closed")
+
+    def _require_writable(self, action: str) -> None:
+        self._require_open()
+        self._catalog.access.require_writable(action)
+
+
+def _reopen(path: Path, readonly: bool, immutable: bool, timeout: float) -> Store:
+    return Store(path, readonly=readonly, immutable=immutable, timeout=timeout)
+
+
+def _checked_path(path: Any) -> Path:
+    text = os.fsdecode(path) if isinstance(path, str | bytes | os.PathLike) else ""
+    if not text or "\0" in text:
+        raise InputError(f"a store's path must name a directory, not {path!r}")
+    # Absolute, so that handles outlive a change of working directory.
+    return Path(os.path.realpath(text))

@@ -1,0 +1,44 @@
+import os
+from pathlib import Path
+
+import hypothesis
+import pytest
+
+import hashstore
+from hashstore.index import merge_policy
+
+hypothesis.settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    suppress_health_check=list(hypothesis.HealthCheck),
+)
+hypothesis.settings.load_profile("seeded")
+
+
+@pytest.fixture
+def store(tmp_path):
+    """An empty store. Every index in it must pass `check()` when the test ends."""
+    with hashstore.open(tmp_path / "store") as opened:
+        yield opened
+    with hashstore.open(tmp_path / "store") as reopened:
+        for name in reopened.names():
+            assert reopened[name].check().problems == []
+
+
+@pytest.fixture
+def tiny_segments(monkeypatch):
+    """Makes a segment of every eight rows, so that small tests merge and probe."""
+    monkeypatch.setattr(merge_policy, "SHORTEST_SEGMENT", 8)
+    monkeypatch.setattr(merge_policy, "FAN_IN", 3)
+
+
+@pytest.fixture
+def shared_data():
+    """The folder of public data sets, which is not part of the project."""
+    default = Path(__file__).resolve().parents[2] / "shared" / "data"
+    folder = Path(os.environ.get("HASHSTORE_TEST_DATA", default))
+    if not folder.is_dir():
+        pytest.skip("the public data sets are absent; set HASHSTORE_TEST_DATA to their folder")
+    return folder
