@@ -141,7 +141,7 @@ def _reading(parser: Parser) -> None:
     )  # fmt: skip
     option("--key-column", metavar="COLUMN", help="a name, a number from 1, or 'none'")
     option(
-        "--form", choices=("hex", "decimal", "binary", "base64", "int8", "int8-offset"),
+        "--form", choices=("hex", "decimal", "binary", "base64", "uint8", "int8", "int8-offset"),
         help="how codes are spelled",
     )  # fmt: skip
     option(

@@ -19,7 +19,7 @@ _ITEM_NAME = {
     "vectors": re.compile(r".*(vector|embedding)s?|vec|emb|features|descriptor"),
     "objects": re.compile(r"object|item|text|string|value"),
 }
-_CODE = re.compile(r"0x[0-9a-f]+|-?[0-9a-f]{8,}|-?\d([.,]\d+)?e\+\d\d", re.IGNORECASE)
+_CODE = re.compile(r"0x[0-9a-f]+|-?[0-9a-f]{8,}|-?\d([.,]\d+)?e\+(09|[1-9]\d)", re.IGNORECASE)
 _NUMBER = re.compile(r"[-+\u2212]?((\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?|nan|inf)", re.IGNORECASE)
 _NUMBER_LIST = re.compile(r"[\[({]\s*[-+.\d][-+.,\deE\s]*[\])}]")
 
@@ -167,13 +167,14 @@ class ColumnChooser:
         numeric = self._where(is_number, columns)
         if self.headed and numeric:
             # Among x0, x1, x2 and year, the numbered family is the vector.
-            stems = {c: re.sub(r"\d+$", "#", self.names[c].casefold()) for c in numeric}
-            stem, size = Counter(stems.values()).most_common(1)[0]
-            if size > 1 and settings.dim in (None, size):
-                numeric = [column for column in numeric if stems[column] == stem]
+            stems = {c: re.sub(r"\d+$", "#", self.names[c].casefold()) for c in columns}
+            stem = Counter(stems[column] for column in numeric).most_common(1)[0][0]
+            family = [column for column in columns if stems[column] == stem]
+            if len(family) > 1 and stem.endswith("#") and settings.dim in (None, len(family)):
+                numeric = sorted(family, key=lambda c: int(re.findall(r"\d+", self.names[c])[-1]))
         if settings.kind is None:
             fractional = self._where(lambda value: not str(value).lstrip("-").isdecimal(), numeric)
-            return numeric if len(fractional) > 1 else []
+            return numeric if fractional and len(numeric) > 1 else []
         if numeric and settings.dim not in (None, len(numeric)):
             raise InputError(
                 f"{self.source}: expected {settings.dim} columns of numbers, found {len(numeric)}; "

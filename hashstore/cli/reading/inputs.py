@@ -239,7 +239,7 @@ def _packed(batch: Batch, spelling: Spelling, bitorder: str, reject: Rejects) ->
 
 def _in_flags(reason: str) -> str:
     """The library's advice, with its keyword arguments as this program's flags."""
-    return re.sub(r"""\b(form|bitorder)=["']([\w-]+)["']""", r"--\1 \2", reason)
+    return re.sub(r"(?:as_codes with )?\b(form|bitorder)=", r"--\1 ", reason)
 
 
 def _npy_input(source: Source, options: ReadOptions, settings: Settings) -> Input:

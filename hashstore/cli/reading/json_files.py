@@ -32,7 +32,7 @@ Entry = tuple[int, str | None, Any]
 
 def json_format(head: str, suffix: str, options: ReadOptions) -> str | None:
     """Whether text that starts with `head` is "json", "jsonl" or neither."""
-    if suffix in (".jsonl", ".ndjson"):
+    if suffix in (".jsonl", ".ndjson") and not re.match(r"\[\s*\{", head):
         return "jsonl"
     if not re.match(r'\{\s*["}]|\[\s*[-\d"\[\]{]', head) and suffix != ".json":
         return None

@@ -2,13 +2,14 @@
 
 import re
 import string
+import unicodedata
 from collections import Counter
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from hashstore.cli.reading.columns import is_number_list
+from hashstore.cli.reading.columns import is_number, is_number_list
 from hashstore.cli.reading.model import Bad, shown
 from hashstore.errors import InputError
 
@@ -54,7 +55,7 @@ class Spelling:
                 return Bad(f"expected hex in quotes, found the number {value}")
             return str(value) if self.form == "decimal" and isinstance(value, int) else value
         value = value.strip()
-        if not value.isalnum() or self.form.startswith("int8"):
+        if not value.isalnum() or "int8" in self.form:
             if not value:
                 return Bad("the code is empty")
             if self.form != "base64" and _ROUNDED.fullmatch(value):
@@ -93,7 +94,8 @@ class Survey:
         self._other_lengths: Counter[int] = Counter()
         self._zero_padded = self._bit_strings = self._ones = self._integers = 0
         self._long_numbers = self._zero_tailed = 0
-        self._needs_64 = self._exceeds_64 = self._has_bytes = False
+        self._needs_64 = self._exceeds_64 = self._has_negative_element = False
+        self._largest_element = 0
         self._first_fault: str | None = None
 
     def see(self, place: int, value: Any) -> bool:
@@ -105,7 +107,9 @@ class Survey:
             self._see_integer(value)
         elif is_number_list(value):
             self._list_bits[len(value)] += 1
-            self._has_bytes |= any(element not in (0, 1) for element in value)
+            numbers = [element for element in value if isinstance(element, int)]
+            self._largest_element = max([self._largest_element, *map(abs, numbers)])
+            self._has_negative_element |= min(numbers, default=0) < 0
         else:
             fault = _rounded(repr(value)) if isinstance(value, float) else value
             self._see_fault(place, fault, value)
@@ -185,6 +189,9 @@ class Survey:
     def _find_form(self, bits: int | None) -> str:
         digits, lettered = self._digits, self._lettered
         hexes = len(lettered) + self._prefixed.total()
+        # Smaller bytes could be signed ones too, and producers disagree on those.
+        if self._list_bits.total() > hexes + len(digits) and self._largest_element > 127:
+            return "auto" if self._has_negative_element else "uint8"
         if len(self._negative) > hexes and 8 * len(self._negative) >= len(digits):
             return "decimal"
         if not digits or digits.example is None:
@@ -228,7 +235,7 @@ class Survey:
         if form == "base64":
             return _usual(self._other_lengths + unprefixed) * 6 // 8 * 8 or None
         if self._list_bits:
-            packed = self._has_bytes or form.startswith("int8")
+            packed = self._largest_element > 1 or "int8" in form
             return _usual(self._list_bits) * (8 if packed else 1) or None
         if form == "binary":
             return _usual(self._digits.lengths) or None
@@ -259,13 +266,11 @@ def parse_vector(value: Any, dim: int | None) -> np.ndarray | Bad:
         return np.array(numbers, np.float64)
     except (ValueError, OverflowError):
         pass
-    cells = [str(number).replace("\u2212", "-") for number in numbers]
-    grouped = [cell for cell in cells if re.fullmatch(r"[-+]?[1-9]\d{0,2},\d{3}", cell)]
-    if grouped and any("." in cell for cell in cells):
-        return Bad(
-            f"the comma in {grouped[0]} may mark decimals or thousands; write a plain number"
-        )
-    try:
-        return np.array([cell.replace(",", ".") for cell in cells], np.float64)
-    except ValueError as error:
-        return Bad(f"expected numbers, but {error}")
+    cells = [unicodedata.normalize("NFKC", str(cell)).replace("\u2212", "-") for cell in numbers]
+    if (wrong := next((cell for cell in cells if not is_number(cell)), None)) is not None:
+        return Bad(f"expected a plain number, with no unit or grouping, found {shown(wrong)}")
+    # 1,250 has a decimal comma only if another number of the row plainly has one too.
+    commas = [cell for cell in cells if "," in cell]
+    if commas and all(re.fullmatch(r"[-+]?[1-9]\d{0,2},\d{3}", cell) for cell in commas):
+        return Bad(f"the comma in {commas[0]} may mark decimals or thousands; use a point or none")
+    return np.array([cell.replace(",", ".") for cell in cells], np.float64)

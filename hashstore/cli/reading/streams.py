@@ -113,10 +113,12 @@ class Text:
             even, odd = head[::2].count(0), head[1::2].count(0)
             if max(even, odd) > len(head) / 4 and min(even, odd) < len(head) / 40:
                 return "utf-16-le" if odd > even else "utf-16-be"
-            raise InputError(
-                f"{self.name} is not text; name its format with --format fvecs or --format bvecs, "
-                "or its encoding with --encoding"
-            )
+            # Fixed-width exports pad text with zero bytes, but never at its very start.
+            if b"\0" in head[:4] or re.search(b"[\x01-\x08\x0e-\x19]", head):
+                raise InputError(
+                    f"{self.name} is not text; name its format with --format fvecs or "
+                    "--format bvecs, or its encoding with --encoding"
+                )
         stream = self._source.rewound()
         decoder = codecs.getincrementaldecoder("utf-8")("surrogateescape")
         undecoded = decoded = 0

@@ -72,7 +72,7 @@ def _records(text: Text, delimiter: str) -> Iterator[Record]:
 
     def remembered(lines: Iterable[str]) -> Iterator[str]:
         for line in lines:
-            pending.append(line := line.lstrip("\ufeff"))
+            pending.append(line := line.lstrip("\ufeff").replace("\0", ""))
             yield line.strip() + "\n" if delimiter == " " else line
 
     with text.open() as lines:
@@ -126,9 +126,7 @@ def _find_delimiter(text: Text, options: ReadOptions) -> str:
     if sample and (declared := re.fullmatch(r'"?sep=(.)"?', sample[0], re.IGNORECASE)):
         return declared[1]
     sample = [line for line in sample if not line.startswith("# ")] or sample
-    if (options.form or "").startswith("int8") and not any(
-        mark in "".join(sample) for mark in '"\t;'
-    ):
+    if "int8" in (options.form or "") and not any(mark in "".join(sample) for mark in '"\t;'):
         return _NO_DELIMITER
     if 2 * sum(columns.is_number_list(line) for line in sample) > len(sample):
         return _NO_DELIMITER
@@ -196,8 +194,11 @@ def _find_header(
         return rows[0], 1
     first_data = next((at for at, cells in enumerate(rows) if is_data(cells)), len(rows))
     above = range(max(first_data, 1) if options.header else first_data)
+    # A title may hold a number, so names are looked for as far down as the first code.
+    first_code = next((at for at, cells in enumerate(rows) if any(map(columns.is_code, cells))), 0)
+    nameable = range(max(len(above), first_code))
     widest = max((sum(map(bool, rows[at])) for at in above), default=0)
-    named = [at for at in above if is_named(rows[at]) and 2 * sum(map(bool, rows[at])) > widest]
+    named = [at for at in nameable if is_named(rows[at]) and 2 * sum(map(bool, rows[at])) > widest]
     if named:
         at = max(named, key=lambda at: (sum(map(bool, rows[at])), at if len(rows[at]) == 1 else 0))
         return rows[at], at + 1
