@@ -1,0 +1,1 @@
+"""Any objects, under a distance function that the user supplies."""
