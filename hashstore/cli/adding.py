@@ -50,10 +50,8 @@ def add(arguments: Namespace) -> None:
             try:
                 added = _import(index, items, reject, replace=arguments.replace)
             except BaseException:
-                # Another process may have filled the new index meanwhile.
-                with suppress(Error):
-                    if is_new and not len(index):
-                        store.drop(index.name)
+                if is_new:
+                    _drop_if_empty(store, index)
                 raise
         reject.report()
         what = counted(added, ITEM_NAMES[index.kind])
@@ -96,6 +94,15 @@ def _create(store: Any, arguments: Namespace, settings: Settings) -> Any:
     if not arguments.distance:
         raise UsageError("the file holds objects, so give --distance MODULE:FUNCTION")
     return store.objects(name, opening.load_distance(arguments.distance), batched=arguments.batched)
+
+
+def _drop_if_empty(store: Any, index: Any) -> None:
+    with suppress(Error, KeyError):
+        # The transaction waits for any other process that is filling the new index.
+        with index.transaction():
+            is_empty = not len(index)
+        if is_empty:
+            store.drop(index.name)
 
 
 def _summary(index: Any) -> str:

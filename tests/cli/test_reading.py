@@ -130,10 +130,35 @@ def test_columns_can_be_given_by_name_or_number(add, stored):
     assert stored() == [("ann", CODES[1], {"file": "a", "phash": HEX[0]})]
 
 
-@pytest.mark.parametrize("row", ["{key},{code}", "{code}\t{key}", "{code}  {key}"])
+@pytest.mark.parametrize("row", ["{key},{code}", "{code}\t{key}", "{code}  {key}", "{key} {code}"])
 def test_headerless_columns_are_found_by_content(add, stored, row):
-    add(lines(row.format(key=key, code=code) for key, code in zip("xyz", HEX, strict=True)))
-    assert stored() == [(key, code, None) for key, code in zip("xyz", CODES, strict=True)]
+    keys = ["#1.jpg", "my photo.jpg", "a  b c.jpg"]
+    add(lines(row.format(key=key, code=code) for key, code in zip(keys, HEX, strict=True)))
+    assert stored() == [(key, code, None) for key, code in zip(keys, CODES, strict=True)]
+
+
+def test_a_date_is_not_taken_for_the_code(add, stored):
+    add(f"20240101,{HEX[0]}\n")
+    assert stored() == [(20240101, CODES[0], None)]
+
+
+def test_an_object_may_have_a_key_called_code(add, stored):
+    add(json.dumps({"a": HEX[0], "code": HEX[1]}))
+    assert stored() == [("a", CODES[0], None), ("code", CODES[1], None)]
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "objects"),
+    [
+        ("a.txt", "one, two\n# three 3\n", ["one, two", "# three 3"]),
+        ("a.csv", 'id,word\n1,"one, two"\n2,007\n', ["one, two", "007"]),
+        ("a.jsonl", '{"id": 1, "object": [1, [2]]}\n{"id": 2, "object": {}}\n', [[1, [2]], {}]),
+    ],
+)
+def test_object_files_give_their_objects(tmp_path, name, content, objects):
+    (tmp_path / name).write_text(content)
+    _, [batch] = read(tmp_path / name, kind="objects")
+    assert batch.items == objects
 
 
 def test_the_pdq_video_files_load_into_one_index(cli, stored, shared_data):
@@ -152,6 +177,7 @@ def test_the_pdq_video_files_load_into_one_index(cli, stored, shared_data):
 )
 def test_keys_are_integers_only_if_all_are_plain_ones(add, stored, monkeypatch, last, keys):
     monkeypatch.setattr(inputs, "BATCH_ROWS", 1)
+    monkeypatch.setattr(inputs, "SURVEY_ROWS", 2)
     add(f"id,hash\n1,{HEX[0]}\n2,{HEX[1]}\n{last},{HEX[2]}\n")
     assert [key for key, _, _ in stored()] == keys
 
@@ -171,6 +197,8 @@ REFUSED = {
     "late code": (MANY + "x,oops\n", ["line 5001", "oops"]),
     "late byte": (f"é,{HEX[0]}\n{MANY}".encode() + b"\xe9,ab\n", ["line 5002", "--encoding"]),
     "duplicate": (MANY + f"k7,{HEX[0]}\n", ["line 5001", "'k7'", "--replace"]),
+    "key like a comment": (CLEAN + "#2.jpg,,\n", ["line 5"]),
+    "null": (json.dumps({"a": HEX[0], "b": None}, indent=1), ["line 3", "null"]),
     "no key": (CLEAN + f",{HEX[0]},1\n", ["line 5", "key is missing"]),
     "extra field": (CLEAN + f"a,b,{HEX[0]},1\n", ["line 5", "expected 3 fields"]),
     "open quote": (CLEAN.replace("2019", '"2019'), ["line 2", "quote"]),
@@ -187,7 +215,8 @@ REFUSED = {
 
 
 @pytest.mark.parametrize("fault", REFUSED)
-def test_a_fault_is_explained_and_leaves_no_store(add, fault):
+def test_a_fault_is_explained_and_leaves_no_store(add, monkeypatch, fault):
+    monkeypatch.setattr(inputs, "SURVEY_ROWS", 50)
     content, phrases = REFUSED[fault]
     message = add(content, status=1).err
     assert [phrase for phrase in phrases if phrase not in message] == [], message
@@ -206,6 +235,18 @@ def test_a_late_bad_line_imports_nothing(add, cli, stored, monkeypatch):
 def test_a_late_windows_byte_decides_the_encoding(add, stored):
     assert "Windows-1252" in add(f"{MANY}é,{HEX[0]}\n".encode("cp1252")).err
     assert stored()[-1] == ("é", CODES[0], None)
+
+
+def test_a_late_negative_number_shows_that_codes_are_decimal(add, stored, monkeypatch):
+    monkeypatch.setattr(inputs, "SURVEY_ROWS", 2)
+    add("10\n20\n30\n-1\n", "--bits", 32)
+    assert [code.hex() for _, code, _ in stored()[2:]] == ["0000001e", "ffffffff"]
+
+
+def test_lines_are_counted_through_a_quoted_line_break(add, stored):
+    message = add(f'key,hash\n"a\nb",{HEX[0]}\nc,oops\n', "--skip-bad").err
+    assert "line 4" in message
+    assert stored() == [("a\nb", CODES[0], None)]
 
 
 def test_skip_bad_counts_and_reports(add, stored):

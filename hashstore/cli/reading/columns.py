@@ -17,7 +17,7 @@ _KEY_NAMES = (
 _ITEM_NAME = {
     "codes": re.compile(r".*(hash|hashes|fingerprint)(value|hex|\d*)|codes?|hex|pdq|bits"),
     "vectors": re.compile(r".*(vector|embedding)s?|vec|emb|features|descriptor"),
-    "objects": re.compile(r"object|item|text|string|value"),
+    "objects": re.compile(r"object|item|text|string|value|word"),
 }
 _CODE = re.compile(r"0x[0-9a-f]+|-?[0-9a-f]{8,}|-?\d([.,]\d+)?e\+(09|[1-9]\d)", re.IGNORECASE)
 _NUMBER = re.compile(r"[-+\u2212]?((\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?|nan|inf)", re.IGNORECASE)
@@ -75,7 +75,8 @@ class ColumnChooser:
             for column in range(len(names))
         ]
 
-    def choose(self, options: ReadOptions, settings: Settings) -> Columns:
+    def choose(self, options: ReadOptions, settings: Settings, *, keyed: bool = False) -> Columns:
+        """`keyed` says that the rows have keys from elsewhere."""
         key = None
         if options.key_column not in (None, "none"):
             key = self._find(str(options.key_column), "--key-column")
@@ -90,15 +91,17 @@ class ColumnChooser:
         if len(items) > 1 and settings.kind != "vectors":
             raise InputError(f"a range of columns is a vector, but the index holds {settings.kind}")
         free = [column for column in free if column not in items]
-        if options.key_column is None:
+        if options.key_column is None and not keyed:
             key = self._guess_key(free, bool(settings.multi))
         columns = Columns(items, key, [column for column in free if column != key])
         if len(self.names) > 1:
-            note(f"{self.source}: {self._describe(columns, ITEM_NAMES[settings.kind])}")
+            note(f"{self.source}: {self._describe(columns, ITEM_NAMES[settings.kind], keyed)}")
         return columns
 
-    def _describe(self, columns: Columns, item_name: str) -> str:
-        key = "no key" if columns.key is None else f"key from {self._list([columns.key])}"
+    def _describe(self, columns: Columns, item_name: str, keyed: bool) -> str:
+        key = "key from each entry's name" if keyed else "no key"
+        if columns.key is not None:
+            key = f"key from {self._list([columns.key])}"
         payload = f"; payload from {self._list(columns.payload)}" if columns.payload else ""
         return f"{item_name} from {self._list(columns.items)}; {key}{payload}"
 
@@ -140,11 +143,16 @@ class ColumnChooser:
             return free
         unkeyed = [column for column in free if not is_key_name(self.names[column])]
         fitting = self._where(is_code, unkeyed) if kind in (None, "codes") else []
+        # Long numbers beside a column of hex are dates or ids.
+        numeric = self._where(lambda value: str(value).isdecimal(), fitting)
+        lettered = [column for column in fitting if column not in numeric]
         named = self._named(free, kind)
         named_fitting = [column for column in named if column in fitting]
         if not fitting and kind != "objects":
             fitting = self._where(is_number_list, unkeyed)
-        candidates = named_fitting or [c for c in named if c in fitting] or named or fitting
+        candidates = (
+            named_fitting or [c for c in named if c in fitting] or named or lettered or fitting
+        )
         # A column of country codes may be called "code" too.
         if fitting and [plain_name(self.names[column]) for column in candidates] == ["code"]:
             candidates = named_fitting or fitting

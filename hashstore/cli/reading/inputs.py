@@ -33,6 +33,7 @@ from hashstore.cli.reading.streams import Source, Text
 from hashstore.errors import InputError
 
 BATCH_ROWS = 20_000
+SURVEY_ROWS = 50_000
 BATCH_BYTES = 1 << 23
 HEAD_CHARACTERS = 1 << 20
 _PLAIN_INTEGER = re.compile(r"0|-?[1-9][0-9]{0,18}")
@@ -160,15 +161,23 @@ def _chunks(rows: Iterator[Row]) -> Iterator[list[Row]]:
 
 def _survey(
     name: str, unit: str, rows: Rows, options: ReadOptions, settings: Settings
-) -> tuple[int, Spelling | None]:
-    """Read every row once, to settle the key type, and the spelling and width of the items."""
+) -> tuple[int | None, Spelling | None]:
+    """Read ahead until the key type and the items' spelling and width are beyond doubt.
+
+    Returns the number of rows if that took all of them.
+    """
     survey = Survey(name, unit)
     dims: Counter[int] = Counter()
-    count, integer_keys = 0, True
+    count, integer_keys, settled = 0, True, False
     with progress_bar("reading", "rows") as bar:
         for count, (place, item, key, _) in enumerate(rows.read(), 1):
             if count % BATCH_ROWS == 0:
                 bar.update(BATCH_ROWS)
+            if count % SURVEY_ROWS == 0:
+                keys_settled = not (rows.keyed and integer_keys) or settings.key_type is not None
+                settled = keys_settled and (settings.kind != "codes" or survey.is_plainly_hex())
+                if settled:
+                    break
             plausible = not isinstance(item, Bad)
             if settings.kind == "codes":
                 plausible = survey.see(place, item) or (plausible and options.form == "base64")
@@ -179,6 +188,7 @@ def _survey(
             if integer_keys and plausible and key is not None:
                 quoted = rows.typed_keys and isinstance(key, str)
                 integer_keys = not quoted and as_int_key(key) is not None
+    total = None if settled else count
     if rows.keyed and count and settings.key_type is None:
         settings.key_type = "int" if integer_keys else "str"
     if settings.kind == "vectors" and settings.dim is None:
@@ -186,14 +196,14 @@ def _survey(
             raise InputError(f"{name} holds no vectors; give --dim to create the index anyway")
         settings.dim = dims.most_common(1)[0][0]
     if settings.kind != "codes":
-        return count, None
+        return total, None
     if not count and settings.bits is None:
         raise InputError(f"{name} holds no codes; give --bits to create an empty index")
     spelling = survey.conclude(options.form, settings.bits)
     if options.form is None and spelling.form == "decimal":
         note(f"{name}: reading the codes as decimal numbers")
     settings.bits = spelling.bits
-    return count, spelling
+    return total, spelling
 
 
 def _typed_key(key: Any, key_type: str | None) -> int | str | Bad:

@@ -45,7 +45,12 @@ def json_format(head: str, suffix: str, options: ReadOptions) -> str | None:
         return "jsonl" if others and first[0] == others[0][0] == "{" else "json"
     if isinstance(value, dict) and not others:
         fields = (EXPORT_FIELD, "object", options.item_column)
-        is_record = any(name in fields or columns.is_item_name(name, None) for name in value)
+        known = [name in fields or columns.is_item_name(name, None) for name in value]
+        # In an object of key to hash, one key may happen to be "code".
+        all_codes = all(map(columns.is_code, value.values()))
+        is_record = any(known) and (
+            not all_codes or all(known) or any(map(columns.is_key_name, value))
+        )
         return "jsonl" if is_record else "json"
     fractions = columns.is_number_list(value) and any(isinstance(each, float) for each in value)
     return "jsonl" if others or fractions or not isinstance(value, list) else "json"
@@ -163,12 +168,10 @@ def read_json(text: Text, format: str, options: ReadOptions, settings: Settings)
         item_fields = [ITEM_NAMES[str(settings.kind)]]
         options.form = "hex"
     else:
-        if named:
-            options.key_column = "none"
         names = list(dict.fromkeys(str(name) for record in records for name in record))
         table = [[record.get(name) for name in names] for record in records]
         chosen = columns.ColumnChooser(text.name, names, table, headed=True).choose(
-            options, settings
+            options, settings, keyed=named
         )
         item_fields = [names[column] for column in chosen.items]
         key_field = None if chosen.key is None else names[chosen.key]

@@ -1,4 +1,4 @@
-"""Decide, from all of a file's values, how its codes are spelled and how wide they are."""
+"""Decide, from a file's values, how its codes are spelled and how wide they are."""
 
 import re
 import string
@@ -48,10 +48,12 @@ class Spelling:
 
     def prepare(self, value: Any) -> Any:
         """The value as `as_codes` takes it, or `Bad`."""
+        if value is None or isinstance(value, dict | bool):
+            return Bad(f"expected a code, found {'null' if value is None else shown(value)}")
         if not isinstance(value, str):
             if isinstance(value, float):
                 return _rounded(repr(value))
-            if isinstance(value, int) and not isinstance(value, bool) and self.form == "hex":
+            if isinstance(value, int) and self.form == "hex":
                 return Bad(f"expected hex in quotes, found the number {value}")
             return str(value) if self.form == "decimal" and isinstance(value, int) else value
         value = value.strip()
@@ -84,7 +86,7 @@ def _rounded(value: str) -> Bad:
 
 
 class Survey:
-    """Sees every value first, since the one that settles a doubt may be the last."""
+    """Sees values before any is converted, since the one that settles a doubt may be the last."""
 
     def __init__(self, name: str, unit: str) -> None:
         self._name, self._unit = name, unit
@@ -163,6 +165,11 @@ class Survey:
             reason = fault.reason if isinstance(fault, Bad) else unknown
             self._first_fault = f"{self._name}, {self._unit} {place}: {reason}"
 
+    def is_plainly_hex(self) -> bool:
+        """Whether most values so far have letters, so that any later digits are hex too."""
+        others = len(self._digits) + len(self._negative) + self._integers
+        return len(self._lettered) + self._prefixed.total() > others + self._list_bits.total()
+
     def conclude(self, form: str | None, bits: int | None) -> Spelling:
         """Fill in what the caller does not know, or say which flag has to."""
         if form is None:
@@ -203,7 +210,7 @@ class Survey:
                 return "binary"
         # A few letters among many unpadded numbers are more likely typing errors than hex.
         longest_hex = max([*lettered.lengths, *self._prefixed], default=0)
-        if len(lettered) >= len(digits) or (
+        if hexes >= len(digits) or (
             lettered and usual <= longest_hex and (self._zero_padded or len(digits) <= 20 * hexes)
         ):
             return "hex"

@@ -3,9 +3,9 @@
 import csv
 import re
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
-from itertools import islice
+from itertools import chain, islice
 
 from hashstore.cli.escaping import JSON_DECODER, unescape_field
 from hashstore.cli.output import note
@@ -19,7 +19,13 @@ HEADER_WITHIN_ROWS = 20
 LONGEST_FIELD = 1 << 26
 # A semicolon goes before a comma, which may be a decimal mark.
 _DELIMITERS = "\t;,|"
-_NO_DELIMITER = "\x1f"
+# Control characters stand for the ways to split that no one character describes.
+_NO_DELIMITER, _FIRST_SPACE, _LAST_SPACE = "\x1f", "\x1e", "\x1d"
+_SPLITTERS: dict[str, Callable[[str], list[str]]] = {
+    " ": str.split,
+    _FIRST_SPACE: lambda line: line.split(None, 1),
+    _LAST_SPACE: lambda line: line.rsplit(None, 1),
+}
 _DAMAGED_CODE = re.compile(r"(?=(?:.*\d){4})[\w+/=-]{12,}")
 
 Record = tuple[int, list[str]]
@@ -68,34 +74,35 @@ def read_table(text: Text, options: ReadOptions, settings: Settings) -> Rows:
 
 def _records(text: Text, delimiter: str) -> Iterator[Record]:
     """The trimmed cells of each row that is not blank or a comment, less empty ones at its end."""
-    pending: list[str] = []
-
-    def remembered(lines: Iterable[str]) -> Iterator[str]:
-        for line in lines:
-            pending.append(line := line.lstrip("\ufeff").replace("\0", ""))
-            yield line.strip() + "\n" if delimiter == " " else line
-
+    dialect = csv.reader([], delimiter=delimiter, skipinitialspace=True).dialect
+    split = _SPLITTERS.get(delimiter)
     with text.open() as lines:
-        reader = csv.reader(remembered(lines), delimiter=delimiter, skipinitialspace=True)
-        line = 1
-        try:
-            for cells in reader:
-                if '"' in pending[0]:
-                    if len(pending) > 1 or cells[-1].endswith("\n"):
-                        # An unclosed quote would otherwise swallow the rows after it.
-                        list(csv.reader(pending, reader.dialect, strict=True))
-                    cells = [_without_text_guard(cell.strip()) for cell in cells]
-                cells = [cell.strip() for cell in cells]
-                while cells and not cells[-1]:
-                    cells.pop()
-                if cells and not _is_comment(cells, line):
-                    yield line, cells
-                line += len(pending)
-                pending.clear()
-        except csv.Error as error:
-            raise InputError(
-                f"{text.name}, line {line}: a quote opens here and is not closed properly ({error})"
-            ) from None
+        number = 0
+        for line in lines:
+            first = number = number + 1
+            line = line.lstrip("\ufeff").replace("\0", "")
+            if '"' in line and delimiter not in (_FIRST_SPACE, _LAST_SPACE):
+                try:
+                    cells = next(csv.reader([line.rstrip() + "\n"], dialect))
+                    if cells[-1].endswith("\n"):
+                        # Strict, since an unclosed quote would swallow the rows after it.
+                        reader = csv.reader(chain([line], lines), dialect, strict=True)
+                        cells = next(reader)
+                        number += reader.line_num - 1
+                except csv.Error as error:
+                    raise InputError(
+                        f"{text.name}, line {first}: a quote opens here and is not closed "
+                        f"properly ({error})"
+                    ) from None
+                cells = [_without_text_guard(cell.strip()).strip() for cell in cells]
+            else:
+                cells = [*map(str.strip, split(line) if split else line.split(delimiter))]
+            if cells and cells[0][:1] in "#sS" and _is_comment(cells, first):
+                continue
+            while cells and not cells[-1]:
+                cells.pop()
+            if cells:
+                yield first, cells
 
 
 def _without_text_guard(cell: str) -> str:
@@ -107,8 +114,8 @@ def _is_comment(cells: list[str], line: int) -> bool:
     first = cells[0]
     if first[:1] == "#":
         # A key may start with "#" too, but then there is an item beside it.
-        return len(cells) == 1 or (cells[1:] != [] and first[:2] == "# " and not _has_item(cells))
-    return line == 1 and len(cells) == 1 and first.lower().startswith("sep=")
+        return len(cells) == 1 or (first[:2] == "# " and not _has_item(cells))
+    return line == 1 and not any(cells[1:]) and first.lower().startswith("sep=")
 
 
 def _has_item(cells: list[str]) -> bool:
@@ -139,11 +146,25 @@ def _find_delimiter(text: Text, options: ReadOptions) -> str:
             return (max(widths.values(), default=0) + widths.total()) / max(1, 2 * len(rows))
         return 0.0
 
-    for candidates in (_DELIMITERS, " "):
-        best = max(candidates, key=share)
-        if share(best) >= 0.5 and (best != " " or _has_item(sample[-1].split())):
-            return best
+    if share(best := max(_DELIMITERS, key=share)) >= 0.5:
+        return best
+    if share(" ") >= 0.5 and _has_item(sample[-1].split()):
+        return _space_delimiter(sample)
     return _NO_DELIMITER
+
+
+def _space_delimiter(sample: list[str]) -> str:
+    """Beside a code, as md5sum writes it, the rest of the line is one name, spaces and all."""
+    rows = [line.split() for line in sample if '"' not in line]
+    for delimiter, end in ((_FIRST_SPACE, 0), (_LAST_SPACE, -1)):
+        named = [
+            row
+            for row in rows
+            if len(row) > 1 and columns.is_code(row[end]) and not _has_item([row[-1 - end]])
+        ]
+        if 2 * len(named) > len(sample):
+            return delimiter
+    return " "
 
 
 def _find_header(
