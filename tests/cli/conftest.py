@@ -23,6 +23,7 @@ class Result(NamedTuple):
 def cli(tmp_path, monkeypatch, capsys):
     """Run a command in this process, in an empty directory, and require its exit status."""
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", sys.path.copy())  # --distance adds to it.
 
     def run(*arguments, status=0):
         result = Result(main(list(map(str, arguments))), *capsys.readouterr())

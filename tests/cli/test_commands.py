@@ -139,6 +139,16 @@ def test_a_distance_is_loaded_and_its_errors_are_messages(tmp_path, monkeypatch)
         load_distance("own_gap:other")
 
 
+def test_objects_need_a_distance_only_to_measure(add, cli):
+    distance = ["--distance", "rapidfuzz.distance:Levenshtein.distance"]
+    add("receive\ndeceit\nsieve, fine\n", *distance, name="words.txt")
+    [[key, gap]] = cli("search", "s", "i", "recieve", "-k", 1, *distance).rows
+    assert (key, float(gap)) == ("0", 2)
+    assert "--distance" in cli("search", "s", "i", "recieve", status=2).err
+    for command in ("info", "check", "compact"):
+        cli(command, "s")
+
+
 def test_a_plot_has_a_panel_a_curve(tmp_path):
     matplotlib = pytest.importorskip("matplotlib")
     curves = (

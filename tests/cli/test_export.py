@@ -30,9 +30,9 @@ PAYLOADS = [
 FORMATS = pytest.mark.parametrize("flags", [[], ["--json"]], ids=["tsv", "json"])
 
 
-def copy_through_export(cli, flags):
+def copy_through_export(cli, flags, *add_flags):
     Path("dump").write_bytes(cli("export", "s", "i", *flags).out.encode())
-    cli("add", "s", "copy", "dump")
+    cli("add", "s", "copy", "dump", *add_flags)
     with hashstore.open("s") as store:
         original, copy = store["i"].info(), store["copy"].info()
     assert (copy.settings, copy.key_type) == (original.settings, original.key_type)
@@ -65,6 +65,15 @@ def test_many_codes_a_key_come_back(cli, stored, flags):
         store.codes("i", 12, multi=True).add_many([1, 2, 3, 1], list("abaa"), [1, 2, 3, 4])
     copy_through_export(cli, flags)
     assert stored("copy") == stored("i")
+
+
+@FORMATS
+def test_objects_come_back(cli, stored, flags):
+    with hashstore.open("s") as store:
+        store.objects("i", lambda left, right: 0).add_many(PAYLOADS, KEYS)
+    Path("no_gap.py").write_text("def gap(left, right): return 0")
+    copy_through_export(cli, flags, "--distance", "no_gap:gap")
+    assert repr(stored("copy")) == repr(stored("i"))
 
 
 def test_results_hold_no_formula_and_strict_json(cli):

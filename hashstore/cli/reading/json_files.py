@@ -47,7 +47,8 @@ def json_format(head: str, suffix: str, options: ReadOptions) -> str | None:
         fields = (EXPORT_FIELD, "object", options.item_column)
         known = [name in fields or columns.is_item_name(name, None) for name in value]
         # In an object of key to hash, one key may happen to be "code".
-        all_codes = all(map(columns.is_code, value.values()))
+        lengths = {isinstance(v, str) and columns.is_code(v) and len(v) for v in value.values()}
+        all_codes = len(lengths) == 1 and all(lengths)
         is_record = any(known) and (
             not all_codes or all(known) or any(map(columns.is_key_name, value))
         )
