@@ -27,7 +27,7 @@ def find_problems(
     try:
         fresh = files.reopened()
     except CorruptionError as error:
-        return [str(error)]
+        return [str(error), *getattr(error, "__notes__", ())]
     try:
         with Reading(fresh) as snapshot:
             problems = list(_damaged_bytes(snapshot))

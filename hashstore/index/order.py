@@ -72,7 +72,9 @@ def _page(snapshot: Snapshot, number: int) -> np.ndarray:
     offsets = np.arange(end_row - first_row)
     if start < stop:
         snapshot.array(GAPS).verify(start, stop)
-        planes = np.frombuffer(zlib.decompress(snapshot.array(GAPS).bytes.data[start:stop]), np.uint8)
+        planes = np.frombuffer(
+            zlib.decompress(snapshot.array(GAPS).bytes.data[start:stop]), np.uint8
+        )
         np.cumsum(planes.reshape(8, -1).T.copy().view(np.int64), out=offsets[1:])
     offsets += first_serial
     snapshot.lasting[PAGES] = (number, offsets)

@@ -38,14 +38,15 @@ def rewrite(
     files: IndexFiles, planner: Planner, retuning: Retuning | None = None, progress: bool = False
 ) -> None:
     """Replace the current generation while others read and write. Needs the maintenance lock."""
-    with files.next_generation() as target:
-        copy = Copy(files.snapshot(), target, planner, retuning)
+    # A handle of its own verifies every block afresh, including those that were sound earlier.
+    with contextlib.closing(files.reopened()) as fresh, files.next_generation() as target:
+        copy = Copy(fresh.snapshot(), target, planner, retuning)
         copy.fill(progress)
         for rounds_left in reversed(range(_CATCH_UP_ROUNDS)):
-            copy.catch_up(files.snapshot())
+            copy.catch_up(fresh.snapshot())
             copy.index_tail()
             with files.exclusive() as current:
-                source = files.snapshot()
+                source = fresh.snapshot()
                 behind = source.manifest.rows - copy.source_rows
                 if not rounds_left or behind <= (0 if retuning and retuning.derive else _PAGE_ROWS):
                     copy.catch_up(source)

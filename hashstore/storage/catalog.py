@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import os
 import re
 import secrets
 from collections.abc import Callable, Iterator
@@ -50,6 +51,12 @@ def directory_name(name: str) -> str:
     return f"{readable}-{digest[:10].hex()}"
 
 
+def _sync_parent(path: Path) -> None:
+    """Whoever made the directory may not have. Its parent need not be ours to read."""
+    if os.access(path.parent, os.R_OK):
+        disk.sync_directory(path.parent)
+
+
 class Catalog:
     """Opens the store at `path`, creating it in a missing or empty directory."""
 
@@ -59,7 +66,7 @@ class Catalog:
         self._indexes = path / "indexes"
         self._locks = path / "locks"
         self._lock = Lock(self._locks, "catalog", f"another process was changing {path}")
-        marker = disk.read_file(path / MARKER_FILE) if path.is_dir() else None
+        marker = disk.read_file(path / MARKER_FILE) if os.path.isdir(path) else None
         if marker is None:
             marker = self._create_marker()
         version = _MARKER.match(marker)
@@ -91,8 +98,9 @@ class Catalog:
         fill: Callable[[Generation], None] | None = None,
     ) -> None:
         """Make an index appear whole, unless one of that name exists by now."""
-        disk.make_directory(self._indexes)
         with self._lock.held(self.access.timeout):
+            disk.make_directory(self._indexes)
+            disk.sync_directory(self.path)  # Whoever made that may have died before this.
             self._sweep()
             if self.pointer(name) is not None:
                 return
@@ -115,11 +123,11 @@ class Catalog:
         if own is not None:
             own.require_no_transaction()
         directory = self._indexes / directory_name(name)
-        if not directory.is_dir():
+        if not os.path.isdir(directory):
             return False
         maintenance, writer = index_locks(directory, self._locks, name)
         with maintenance.held(self.access.timeout), writer.held(self.access.timeout):
-            if not directory.is_dir():
+            if not os.path.isdir(directory):
                 return False
             # A damaged index has no readers to tell, and must still be removable.
             with contextlib.suppress(CorruptionError):
@@ -137,37 +145,55 @@ class Catalog:
         """An empty store to fill, which appears at `path` if the block succeeds."""
         if path.is_relative_to(self.path):
             raise InputError(f"{path} is inside the store; give a path outside it")
-        if path.exists() and (not path.is_dir() or set(disk.entries(path)) - _CLUTTER):
-            raise InputError(f"{path} is not empty; give a new path or an empty directory")
-        existed = path.exists()
-        disk.make_directory(path)
+        existed = os.path.exists(path)
+        if existed:
+            self._require_vacant(path)
         unfinished = disk.scrap_path(path)
+        moved: list[Path] = []
         try:
+            disk.make_directory(path)
             yield Catalog(unfinished, Access(False, False, self.access.timeout))
             # Built inside `path`, which may be a mount point. The marker makes it a store.
             for name in (self._indexes.name, MARKER_FILE):
-                if (unfinished / name).exists():
+                if os.path.exists(unfinished / name):
                     disk.rename(unfinished / name, path / name)
+                    moved.append(path / name)
                     disk.sync_directory(path)
+            _sync_parent(path)
         except BaseException:
-            for leftover in (path / MARKER_FILE, path / self._indexes.name) if existed else (path,):
+            for leftover in [*reversed(moved), unfinished]:
                 disk.remove(leftover)
+            if not existed and not disk.entries(path):
+                disk.remove(path)
             raise
-        finally:
-            disk.remove(unfinished)
+        disk.remove(unfinished)
+
+    def _require_vacant(self, path: Path) -> None:
+        """Accept an empty directory, or clear one that has only what a killed backup left."""
+        present = set(disk.entries(path)) - _CLUTTER if os.path.isdir(path) else {path.name}
+        scraps = sorted(name for name in present if name.startswith(disk.SCRAP_PREFIX))
+        leftovers = scraps
+        for scrap in scraps:
+            inside = disk.entries(path / scrap) if os.path.isdir(path / scrap) else []
+            if MARKER_FILE in inside and "locks" in inside and self._indexes.name not in inside:
+                leftovers = [self._indexes.name, *scraps]  # It died between its two renames.
+        if present.difference(leftovers):
+            raise InputError(f"{path} is not empty; give a new path or an empty directory")
+        for name in leftovers:
+            disk.remove(path / name)
 
     def _index_directories(self) -> list[str]:
         return [name for name in disk.entries(self._indexes) if _INDEX_DIRECTORY.fullmatch(name)]
 
     def _create_marker(self) -> bytes:
         path = self.path / MARKER_FILE
-        if self.path.exists() and not self.path.is_dir():
+        if os.path.exists(self.path) and not os.path.isdir(self.path):
             raise InputError(f"{self.path} is a file, and a store is a directory")
         present = {e for e in disk.entries(self.path) if not e.startswith(disk.SCRAP_PREFIX)}
         # The marker comes before everything else, so look again in case of another creator.
         if (marker := disk.read_file(path)) is not None:
             return marker
-        if self._indexes.is_dir() and self._index_directories():
+        if os.path.isdir(self._indexes) and self._index_directories():
             raise CorruptionError(f"{path} is missing; restore the store from a backup")
         if strangers := sorted(present - _CLUTTER):
             raise InputError(
@@ -177,11 +203,12 @@ class Catalog:
         if self.access.readonly:
             raise MissingStoreError(f"there is no store at {self.path}")
         disk.make_directory(self.path)
+        _sync_parent(self.path)
         marker = b"hashstore format %d\n" % FORMAT
         try:
             disk.replace_file(path, marker)
         except StorageError:
-            if not path.exists():  # Otherwise another creator won, and swept our copy away.
+            if not os.path.exists(path):  # Otherwise another creator won, and swept our copy away.
                 raise
             disk.sync_directory(self.path)
         return marker

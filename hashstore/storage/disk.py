@@ -64,6 +64,19 @@ class File:
         os.close(self._descriptor)
 
 
+def reserve(path: Path, size: int) -> None:
+    """Give a file's first bytes their place on the disk, without changing any that it has."""
+    try:
+        descriptor = os.open(path, os.O_WRONLY | os.O_CREAT, 0o666)
+        try:
+            if hasattr(os, "posix_fallocate") and os.fstat(descriptor).st_blocks * 512 < size:
+                os.posix_fallocate(descriptor, 0, size)
+        finally:
+            os.close(descriptor)
+    except OSError as error:
+        raise failure("make room for", path, error) from error
+
+
 def sync_directory(path: Path) -> None:
     try:
         descriptor = os.open(path, os.O_RDONLY)
@@ -77,11 +90,11 @@ def sync_directory(path: Path) -> None:
 
 def make_directory(path: Path) -> None:
     """Create a directory and any missing parents, durably."""
-    if path.is_dir():
+    if os.path.isdir(path):
         return
     make_directory(path.parent)
     try:
-        path.mkdir(exist_ok=True)
+        os.makedirs(path, exist_ok=True)
     except OSError as error:
         raise failure("create", path, error) from error
     sync_directory(path.parent)
@@ -115,7 +128,7 @@ def replace_file(path: Path, data: bytes) -> None:
 
 def remove(path: Path) -> None:
     """Remove a file or tree if possible. What stays is found by a later sweep."""
-    if path.is_dir():
+    if os.path.isdir(path):
         shutil.rmtree(path, ignore_errors=True)
     else:
         with contextlib.suppress(OSError):
@@ -138,6 +151,13 @@ def entries(directory: Path) -> list[str]:
         return []
     except OSError as error:
         raise failure("list", directory, error) from error
+
+
+def status(path: Path) -> os.stat_result:
+    try:
+        return os.stat(path)
+    except OSError as error:
+        raise failure("read", path, error) from error
 
 
 def read_file(path: Path) -> bytes | None:

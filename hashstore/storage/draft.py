@@ -109,6 +109,7 @@ class Draft:
 
     def commit(self) -> None:
         if self.manifest == self.base.manifest:
+            self._lent.clear()
             return
         changes = []
         if self._killed:

@@ -8,42 +8,30 @@ is inside LMDB or has a transaction on its stack. Writes run outside the gate an
 from __future__ import annotations
 
 import contextlib
-import errno
 import os
-import resource
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
+from threading import get_ident
 from typing import Any, NamedTuple
 
 import lmdb
 
 from hashstore.errors import BusyError, CorruptionError, Error, StorageError
 from hashstore.forking import LOADING
-from hashstore.storage import disk
+from hashstore.storage import disk, opening
 from hashstore.storage.mapping import require_size
 
-DATA_FILE = "data.mdb"
-MAX_SUB_DATABASES = 256
-MAX_READERS = 4096
-# Address space is free unless limited, and growing the map has to wait for every reader.
-ROOMY_MAP = 64 << 30
-TIGHT_MAP = 32 << 20
 _DRAIN_SECONDS = 600.0
-
-_DAMAGE = (
-    lmdb.BadValsizeError,
-    lmdb.CorruptedError,
-    lmdb.IncompatibleError,
-    lmdb.InvalidError,
-    lmdb.PageNotFoundError,
-    lmdb.VersionMismatchError,
-)
+# More than one delete can allocate: a path through the tree, and a neighbour at each level.
+_PAGES_A_DELETE = 16
 
 GATE = threading.RLock()
 _changed = threading.Condition(GATE)
-# LMDB must not be opened twice in a process, so handles share environments, by inode.
-_shared: dict[tuple[int, int], Environment] = {}
+# LMDB must not be opened twice in a process, so handles share environments, by inode. The
+# directory's random name tells a removed file from a new one that was given its inode.
+_Identity = tuple[int, int, str]
+_shared: dict[_Identity, Environment] = {}
 
 
 class Change(NamedTuple):
@@ -57,46 +45,36 @@ class Change(NamedTuple):
 class Environment:
     """One LMDB environment. Get it from `attach`, and `detach` once for each."""
 
-    def __init__(self, directory: Path, inode: tuple[int, int]) -> None:
+    def __init__(self, directory: Path, identity: _Identity) -> None:
         self.directory = directory
-        self.data_path = directory / DATA_FILE
-        self._inode = inode
-        self._users = 0
-        self._locking = False
+        self.data_path = directory / opening.DATA_FILE
+        self._identity = identity
+        self._users = self._locking_users = 0
+        self._has_locks = False
         self._lmdb: Any = None
         self._handles: dict[bytes, Any] = {}
-        self._readers: dict[object, Any] = {}
-        self._writers = 0
+        self._readers: dict[object, tuple[Any, int]] = {}  # To its transaction and thread.
+        self._writers: set[object] = set()
         self._must_reopen = False
         self._least_map = 0
 
     @staticmethod
-    def create(directory: Path) -> None:
-        try:
-            lmdb.open(str(directory), map_size=1 << 20, mode=0o777, lib_version=0).close()
-        except lmdb.Error as error:
-            raise StorageError(f"cannot create {directory / DATA_FILE}: {error}") from error
-
-    @staticmethod
     def attach(directory: Path, locking: bool) -> Environment:
-        path = directory / DATA_FILE
-        require_size(path, 1)  # LMDB would take an empty file for a new environment.
-        try:
-            status = os.stat(path)
-        except OSError as error:
-            raise disk.failure("read", path, error) from error
-        inode = (status.st_dev, status.st_ino)
+        identity = _identify(directory)
         with GATE:
-            environment = _shared.setdefault(inode, Environment(directory, inode))
+            environment = _shared.get(identity) or Environment(directory, identity)
             environment._users += 1
-            environment.directory, environment.data_path = directory, path
-            if locking and not environment._locking:
-                environment._locking = environment._must_reopen = True
+            _shared[identity] = environment  # Only now is it safe from another user's finalizer.
+            environment._locking_users += locking
+            environment.directory, environment.data_path = directory, directory / opening.DATA_FILE
+            if locking and not environment._has_locks:
+                environment._must_reopen = True
             return environment
 
-    def detach(self) -> None:
+    def detach(self, locking: bool) -> None:
         with GATE:
             self._users -= 1
+            self._locking_users -= locking
             self._on_idle()
 
     def begin(self, reader: object) -> int:
@@ -105,13 +83,15 @@ class Environment:
             if self._lmdb is None or self._must_reopen:
                 self._reopen()
             try:
-                self._readers[reader] = self._lmdb.begin()
-                return self._readers[reader].id()
+                self._readers[reader] = self._lmdb.begin(), get_ident()
+                return self._readers[reader][0].id()
             except (lmdb.MapResizedError, lmdb.PanicError):
                 self._must_reopen = True
             except lmdb.ReadersFullError as error:
                 if not self._lmdb.reader_check():
-                    raise BusyError(f"{self.directory} has {MAX_READERS} reads running") from error
+                    raise BusyError(
+                        f"{self.directory} has {opening.MAX_READERS} reads running; try again"
+                    ) from error
             except lmdb.Error as error:
                 raise self._translated(error, "read") from error
 
@@ -119,14 +99,14 @@ class Environment:
         """End the transaction of `reader`, if it has one."""
         with GATE:
             if reader in self._readers:
-                self._readers.pop(reader).abort()
+                self._readers.pop(reader)[0].abort()
                 if self._must_reopen or not self._users:
                     self._on_idle()
 
     def get(self, reader: object, key: bytes) -> bytes | None:
         """A copy of a value in the main database. Hold the gate."""
         try:
-            return self._readers[reader].get(key)
+            return self._readers[reader][0].get(key)
         except lmdb.Error as error:
             raise self._translated(error, "read") from error
 
@@ -134,7 +114,7 @@ class Environment:
         """Copies of the main database's entries with a prefix. Hold the gate."""
         found = []
         try:
-            with self._readers[reader].cursor() as cursor:
+            with self._readers[reader][0].cursor() as cursor:
                 more = cursor.set_range(prefix)
                 while more and cursor.key().startswith(prefix):
                     found.append(cursor.item())
@@ -157,7 +137,7 @@ class Environment:
             try:
                 if name not in handles:
                     handles[name] = self._lmdb.open_db(name, txn=transaction, create=False)
-            except (lmdb.NotFoundError, *_DAMAGE):
+            except (lmdb.NotFoundError, *opening.DAMAGE):
                 return None
             return transaction.cursor(handles[name])
 
@@ -176,8 +156,7 @@ class Environment:
 
     def extent(self) -> tuple[int, int]:
         """The page size, and the bytes of the data file in use. Hold the gate."""
-        page_size = self._lmdb.stat()["psize"]
-        return page_size, (self._lmdb.info()["last_pgno"] + 1) * page_size
+        return opening.extent(self._lmdb)
 
     def recover(self) -> None:
         """Clear up after killed processes. Hold the writer lock.
@@ -185,7 +164,10 @@ class Environment:
         A writer killed late in its commit leaves that commit hidden until LMDB's own lock is next
         taken, so this must come before a writer looks at the manifest.
         """
+        if _identify(self.directory) != self._identity:  # Commits would go to the old file.
+            raise CorruptionError(f"{self.data_path} was replaced while open; open the store again")
         with self._writing() as environment:
+            require_size(self.data_path, opening.extent(environment)[1])
             environment.reader_check()
             environment.begin(write=True).abort()
 
@@ -210,9 +192,8 @@ class Environment:
                 with environment.begin(write=True) as transaction:
                     opened = {name: environment.open_db(name, txn=transaction) for name in names}
                 self._handles |= opened
-        with environment.begin(write=True) as transaction:
-            # Deletes go first. Pages that they free last could be counted but never written,
-            # and the file would look truncated.
+        deletes = sum(change.value is None for change in changes)
+        with self._padded(environment, deletes), environment.begin(write=True) as transaction:
             for key, value, name in sorted(changes, key=lambda change: change.value is not None):
                 database = self._handles[name] if name else None
                 if value is None:
@@ -221,30 +202,47 @@ class Environment:
                     transaction.put(key, value, db=database)
 
     @contextlib.contextmanager
+    def _padded(self, environment: Any, deletes: int) -> Iterator[None]:
+        """Make room in the file for the pages of some deletes, which must come before the puts.
+
+        LMDB counts a page that one commit both takes and frees, but never writes it. At the end
+        of the file, that would look like truncation.
+        """
+        if not deletes:
+            yield
+            return
+        page_size, used = opening.extent(environment)
+        with contextlib.closing(disk.File(self.data_path)) as file:
+            file.truncate(used + deletes * _PAGES_A_DELETE * page_size)
+            yield
+            with contextlib.suppress(StorageError):
+                file.truncate(opening.extent(environment)[1])
+
+    @contextlib.contextmanager
     def _writing(self) -> Iterator[Any]:
-        with GATE:
-            if not self._users:
-                raise Overtaken
-            probe = object()
-            self.begin(probe)  # Opens the environment, and adopts a map that another process grew.
-            self._writers += 1
-            self.end(probe)
+        writer = object()
         try:
+            with GATE:
+                if not self._users:
+                    raise Overtaken
+                self.begin(writer)  # Opens the environment, and adopts a map that another grew.
+                self._writers.add(writer)
+                self.end(writer)
             yield self._lmdb
         except lmdb.Error as error:
-            self._must_reopen = True  # A failed commit can leave the environment unusable.
             raise self._translated(error, "write") from error
         finally:
             with GATE:
-                self._writers -= 1
+                self.end(writer)
+                self._writers.discard(writer)
                 self._on_idle()
 
     def _on_idle(self) -> None:
         _changed.notify_all()
         if not (self._users or self._readers or self._writers):
             self._close()
-            if _shared.get(self._inode) is self:
-                del _shared[self._inode]
+            if _shared.get(self._identity) is self:
+                del _shared[self._identity]
 
     def _close(self) -> None:
         environment, self._lmdb, self._handles = self._lmdb, None, {}
@@ -253,64 +251,35 @@ class Environment:
 
     def _reopen(self) -> None:
         """Open afresh once no transaction is live. A failed resize would kill the environment."""
+        if get_ident() in [reading[1] for reading in self._readers.values()]:
+            raise BusyError(
+                f"cannot remap {self.data_path} from inside a search of it; "
+                "try again when that has returned"
+            )
         self._users += 1
         try:
             if not _changed.wait_for(self._ready_to_reopen, _DRAIN_SECONDS):
                 raise BusyError(f"cannot remap {self.data_path} while other threads read it")
             if self._lmdb is None or self._must_reopen:
                 self._close()
-                self._open()
-                self._must_reopen = False
+                locking = self._has_locks or self._locking_users > 0
+                self._lmdb = opening.open_checked(self.directory, locking, self._least_map)
+                self._has_locks, self._must_reopen = locking, False
         finally:
             self._users -= 1
 
     def _ready_to_reopen(self) -> bool:
         return not (self._must_reopen and (self._readers or self._writers))
 
-    def _open(self) -> None:
-        require_size(self.data_path, 1)
-        least = max(self._least_map, os.path.getsize(self.data_path))
-        limited = resource.getrlimit(resource.RLIMIT_AS)[0] != resource.RLIM_INFINITY
-        spare = max(TIGHT_MAP, least // 8) if limited else max(ROOMY_MAP, least)
-        while self._lmdb is None:
-            try:
-                self._lmdb = lmdb.open(
-                    str(self.directory),
-                    map_size=(least + spare) >> 16 << 16,
-                    readonly=not (self._locking and os.access(self.data_path, os.W_OK)),
-                    lock=self._locking,
-                    create=False,
-                    mode=0o777,
-                    max_dbs=MAX_SUB_DATABASES,
-                    max_readers=MAX_READERS,
-                    max_spare_txns=0,
-                    lib_version=0,
-                )
-            except lmdb.Error as error:
-                if error.code != errno.ENOMEM or spare < 1 << 20:
-                    raise self._translated(error, "open") from error
-                spare //= 2
-        try:
-            require_size(self.data_path, self.extent()[1])
-            if self._locking:
-                self._lmdb.reader_check()
-        except BaseException:
-            self._close()
-            raise
-
     def _translated(self, error: Any, action: str) -> Error:
-        code = getattr(error, "code", 0)
-        if isinstance(error, _DAMAGE):
-            return CorruptionError(f"{self.data_path} is damaged: {error}")
-        message = f"cannot {action} {self.data_path}: {error}"
-        if action == "open" and code in (errno.EACCES, errno.EROFS, errno.EPERM):
-            message += (
-                ". Even a reader must be able to write the lock file; "
-                "for a store that nobody changes, pass immutable=True"
-            )
-        translated = StorageError(message)
-        translated.errno = code if code > 0 else None
-        return translated
+        return opening.translated(error, action, self.data_path)
+
+
+def _identify(directory: Path) -> _Identity:
+    path = directory / opening.DATA_FILE
+    require_size(path, opening.HEADER_BYTES)
+    status = disk.status(path)
+    return status.st_dev, status.st_ino, directory.name
 
 
 class Overtaken(Exception):

@@ -69,7 +69,7 @@ def read_pointer(directory: Path) -> Pointer | None:
         sealed = disk.read_file(path)
         if sealed is not None:
             break
-        if not directory.is_dir():
+        if not os.path.isdir(directory):
             return None
     return Pointer(**unseal(sealed, path))
 
@@ -206,7 +206,7 @@ class IndexFiles:
         """Hold the writer lock, and get the current generation."""
         self.require_writable()
         with self._writer_lock.held(self.access.timeout if timeout is None else timeout):
-            self._follow_pointer(self._generation)
+            self._move_to_current()
             generation = self._generation or self._refuse()
             if self._durable_generation != generation.directory.name:
                 # Whoever made this generation current may have died before that was durable.
@@ -228,7 +228,7 @@ class IndexFiles:
         self.require_writable()
         self.require_no_transaction()
         with self._maintenance_lock.held(self.access.timeout if timeout is None else timeout):
-            self._follow_pointer(self._generation)
+            self._move_to_current()
             self._sweep_generations()
             yield
 
@@ -280,6 +280,10 @@ class IndexFiles:
                 elif name.startswith(_GENERATION_PREFIX) and pointer and name != pointer.generation:
                     disk.sync_directory(self.directory)  # The pointer must be durable first.
                     disk.discard(self.directory / name)
+
+    def _move_to_current(self) -> None:
+        with GATE:  # Or another thread's move, by an older pointer, could pass for ours.
+            self._follow_pointer(self._generation)
 
     def _follow_pointer(self, known: Generation | None) -> bool:
         """Move to the current generation. False if that is still `known`."""

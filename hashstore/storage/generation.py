@@ -10,7 +10,8 @@ from pathlib import Path
 
 import numpy as np
 
-from hashstore.storage import disk, tombstones
+from hashstore.errors import CorruptionError
+from hashstore.storage import disk, opening, tombstones
 from hashstore.storage.arrays import Array, ArrayFiles
 from hashstore.storage.environment import GATE, Change, Environment, Overtaken
 from hashstore.storage.manifest import MANIFEST_KEY, SEGMENTS_KEY, TUNING_KEY, Manifest
@@ -27,7 +28,7 @@ class Generation:
     def __init__(self, directory: Path, locking: bool = True) -> None:
         self.directory = directory
         self.environment = Environment.attach(directory, locking)
-        self._detach = weakref.finalize(self, self.environment.detach)
+        self._detach = weakref.finalize(self, self.environment.detach, locking)
         self._detach.atexit = False
         self._closed = False
         self._data = MappedFile(self.environment.data_path)
@@ -38,7 +39,7 @@ class Generation:
     @classmethod
     def create(cls, directory: Path) -> Generation:
         disk.make_directory(directory)
-        Environment.create(directory)
+        opening.create(directory)
         generation = cls(directory)
         try:
             first = [Change(CANARY_KEY, canary(mmap.PAGESIZE)), Change(SEGMENTS_KEY, seal([]))]
@@ -103,14 +104,23 @@ class Generation:
     def arrays(
         self, manifest: Manifest, earlier: Snapshot | None, committed: bool
     ) -> dict[str, Array]:
-        found = {}
+        """Raises `CorruptionError` for the first file that is short, with a note on each other."""
+        found, faults = {}, []
         for name, entry in manifest.arrays.items():
             if earlier and earlier.manifest.arrays.get(name) == entry:
                 found[name] = earlier.arrays[name]
                 continue
-            if name not in self._arrays:
-                self._arrays[name] = ArrayFiles(self.directory, name)
-            found[name] = self._arrays[name].view(entry[0], entry[1], committed)
+            files = self._arrays.get(name)
+            if files is None:
+                files = self._arrays[name] = ArrayFiles(self.directory, name)
+            try:
+                found[name] = files.view(entry[0], entry[1], committed)
+            except CorruptionError as error:
+                faults.append(error)
+        if faults:
+            for other in faults[1:]:
+                faults[0].add_note(str(other))
+            raise faults[0]
         return found
 
     def _load(self, reader: object, earlier: Snapshot | None) -> Snapshot:
@@ -135,19 +145,25 @@ class Generation:
                 return None
             return unseal(environment.get(reader, TUNING_KEY), self._name("tuning"))
 
+        if earlier and unchanged("last_segment"):
+            segments = earlier.stored_segments
+        else:
+            # Outside the part, which would keep as damage a file that compaction just removed.
+            page_size, used = environment.extent()
+            data = self._data.first(used if manifest.last_segment else 0)
+            segments = Part(lambda: self._load_segments(reader, data, page_size))
+
         return Snapshot(
             self.directory,
             manifest,
             self.arrays(manifest, earlier, committed=True),
             Part(load_tombstones),
-            earlier.stored_segments
-            if earlier and unchanged("last_segment")
-            else Part(lambda: self._load_segments(reader)),
+            segments,
             earlier.tuning if earlier and unchanged("tuning_id") else Part(load_tuning),
             lasting=earlier.lasting if earlier else {},
         )
 
-    def _load_segments(self, reader: object) -> StoredSegments:
+    def _load_segments(self, reader: object, data: np.ndarray, page_size: int) -> StoredSegments:
         sealed = self.environment.get(reader, SEGMENTS_KEY)
         listed = unseal(sealed, self._name("list of segments"))
         entries = [SegmentEntry.decode(fields) for fields in listed]
@@ -156,8 +172,7 @@ class Generation:
             with self.environment.browsing() as cursor:
                 if cursor(None).get(SEGMENTS_KEY) != sealed:
                     raise Overtaken
-                page_size, used = self.environment.extent()
-                locator = Locator(self._data.first(used), page_size, cursor(None))
+                locator = Locator(data, page_size, cursor(None))
                 for entry in entries:
                     for database, (bits, postings, _) in entry.by_database().items():
                         value = locator.value(cursor(database), entry.key)

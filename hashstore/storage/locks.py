@@ -11,6 +11,7 @@ from pathlib import Path
 from hashstore.errors import BusyError
 from hashstore.forking import load
 from hashstore.storage import disk
+from hashstore.storage.environment import GATE
 
 _SHORTEST_PAUSE, _LONGEST_PAUSE = 0.0001, 0.004
 
@@ -38,8 +39,9 @@ class _Hold:
     def acquire(self, deadline: float) -> bool:
         pause = _SHORTEST_PAUSE
         try:
-            self._descriptor = os.open(self._path, os.O_RDONLY | os.O_CREAT, 0o666)
-            _open_descriptors[self._descriptor] = self
+            with GATE:  # So that no fork comes between these two.
+                self._descriptor = os.open(self._path, os.O_RDONLY | os.O_CREAT, 0o666)
+                _open_descriptors[self._descriptor] = self
             while not self._filelock.lock_descriptor(self._descriptor, blocking=False):
                 if time.monotonic() >= deadline:
                     return False
@@ -70,7 +72,8 @@ class Lock:
     @contextmanager
     def held(self, timeout: float) -> Iterator[None]:
         deadline = time.monotonic() + timeout
-        disk.make_directory(self._directory)
+        if not os.path.isdir(self._directory) and os.path.isdir(self._directory.parent):
+            disk.make_directory(self._directory)  # But a store that was removed stays removed.
         # Waiters poll, so a busy writer would always get back in first. It cannot while the
         # next in line holds the queue.
         queue, hold = _Hold(self._queue_path), _Hold(self._path)
