@@ -76,6 +76,16 @@ def test_objects_come_back(cli, stored, flags):
     assert repr(stored("copy")) == repr(stored("i"))
 
 
+def test_an_export_survives_a_spreadsheets_quotes_and_a_lost_header(cli, stored):
+    with hashstore.open("s") as store:
+        store.codes("i", 8).add_many([1, 2], ['say "hi"', "b"], [{"a": "b"}, None])
+    settings_line, _, *rows = cli("export", "s", "i").rows
+    with open("dump", "w", newline="") as file:
+        csv.writer(file, "excel-tab").writerows([[*settings_line, "", ""], *rows])
+    cli("add", "s", "copy", "dump")
+    assert stored("copy") == stored("i")
+
+
 def test_results_hold_no_formula_and_strict_json(cli):
     with hashstore.open("s") as store:
         store.codes("i", 8).add_many(range(len(KEYS)), KEYS, PAYLOADS)

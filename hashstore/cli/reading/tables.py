@@ -10,7 +10,16 @@ from itertools import chain, islice
 from hashstore.cli.escaping import JSON_DECODER, unescape_field
 from hashstore.cli.output import note
 from hashstore.cli.reading import columns
-from hashstore.cli.reading.model import EXPORT_MARK, Bad, ReadOptions, Row, Rows, Settings, shown
+from hashstore.cli.reading.model import (
+    EXPORT_MARK,
+    ITEM_NAMES,
+    Bad,
+    ReadOptions,
+    Row,
+    Rows,
+    Settings,
+    shown,
+)
 from hashstore.cli.reading.streams import Text
 from hashstore.errors import InputError
 
@@ -256,19 +265,27 @@ def read_lines(text: Text) -> Rows:
     return Rows(read, keyed=False)
 
 
+def _unquoted(field: str) -> str:
+    """We start no field with a quote, so one that does was saved again by a spreadsheet."""
+    return field[1:-1].replace('""', '"') if field[:1] == field[-1:] == '"' else field
+
+
 def read_export(text: Text, first_line: str, settings: Settings) -> Rows:
-    """Read what `hashstore export` wrote. Nothing is trimmed or guessed."""
+    """Read what `hashstore export` wrote. Keys are never trimmed or guessed at."""
     pairs = re.findall(r"(\w+)=(\w+)", first_line.removeprefix(EXPORT_MARK))
     literals = {"true": True, "false": False}
     settings.adopt_exported(
         {name: int(word) if word.isdecimal() else literals.get(word, word) for name, word in pairs}
     )
 
+    header = ["key", ITEM_NAMES[str(settings.kind)], "payload"]
+
     def parse(line: str) -> tuple[object, str, object]:
         if fault := text.encoding_fault(line):
             raise ValueError(fault)
-        fields = [unescape_field(field) for field in line.removesuffix("\n").split("\t")]
-        if len(fields) not in (2, 3):
+        fields = [unescape_field(_unquoted(field)) for field in line.rstrip("\t\n").split("\t")]
+        fields += [""] * (2 - len(fields))
+        if len(fields) > 3 or "\t" not in line:
             raise ValueError(f"expected a key, an item and a payload, found {shown(fields)}")
         key, item, payload = (*fields, "")[:3]
         value = item if settings.kind == "codes" else JSON_DECODER.decode(item or "null")
@@ -276,8 +293,12 @@ def read_export(text: Text, first_line: str, settings: Settings) -> Rows:
 
     def read() -> Iterator[Row]:
         with text.open() as lines:
-            filled = ((number, line) for number, line in enumerate(lines, 1) if line != "\n")
-            for number, line in islice(filled, 2, None):
+            for number, line in enumerate(lines, 1):
+                # No item looks like the header, which a filter such as grep may have dropped.
+                if line == "\n" or line.rstrip() == first_line.rstrip():
+                    continue
+                if line.replace('"', "").split() == header:
+                    continue
                 try:
                     yield number, *parse(line)
                 except (ValueError, RecursionError) as error:
