@@ -28,11 +28,11 @@ class Hit(NamedTuple):
 
 
 class Pair(NamedTuple):
-    """Two keys whose codes are close."""
+    """Two keys whose codes are close; or, from `chunks`, three arrays of them."""
 
-    left: Key
-    right: Key
-    distance: int
+    left: Any
+    right: Any
+    distance: Any
 
 
 @dataclass(frozen=True)

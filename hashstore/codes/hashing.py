@@ -12,14 +12,14 @@ from functools import cached_property
 import numpy as np
 
 from hashstore import kernels
-from hashstore.index.tables import TableSource
+from hashstore.index.tables import TableSource, hashed_bucket_bits
 from hashstore.storage.tables import MAX_BUCKET_BITS
 
 CHECK_BITS = 32
 MAX_SUBSTRINGS = 32
 # Sixteen check words take one compare, so buckets of a few dozen postings cost little more than
 # buckets of one, and shorter substrings have far fewer buckets within a radius.
-_BITS_BELOW_LOG_ROWS = 3.5
+_USUAL_SHORTFALL = 3.5
 _MOST_BITS_ABOVE_LOG_ROWS = 1
 
 
@@ -70,6 +70,17 @@ def substring_hashes(order: np.ndarray, lengths: list[int]) -> list[BitHash]:
     return hashes
 
 
+def key_hash(
+    key: list[int], check: list[int], budget: int, mixers: list[int], rows: int
+) -> BitHash:
+    """The table of a variable-length key, which may have more bits than a bucket number."""
+    bucket_bits = min(len(key), hashed_bucket_bits(rows))
+    mixed = np.array(mixers[: len(key)]) & ((1 << bucket_bits) - 1)
+    mixed[:bucket_bits] = 1 << np.arange(bucket_bits)
+    masks = np.concatenate([mixed << 32, 1 << np.arange(len(check))])
+    return BitHash(bucket_bits, np.array(key + check), masks, budget=budget)
+
+
 def substring_lengths(bits: int, count: int, rows: int) -> list[int]:
     """Near-equal lengths, the shorter first since the first tables are probed furthest.
 
@@ -81,9 +92,10 @@ def substring_lengths(bits: int, count: int, rows: int) -> list[int]:
     return [share] * (count - with_one_more) + [share + 1] * with_one_more
 
 
-def usual_substring_count(bits: int, rows: int) -> int:
-    """A little more than the `bits / log2(rows)` of Norouzi, Punjani and Fleet."""
-    length = max(math.log2(max(rows, 1)) - _BITS_BELOW_LOG_ROWS, 2)
+def substring_count(bits: int, rows: int, shortfall: float | None) -> int:
+    """Norouzi, Punjani and Fleet's `bits / log2(rows)`, with substrings `shortfall` shorter."""
+    shortfall = _USUAL_SHORTFALL if shortfall is None else shortfall
+    length = max(math.log2(max(rows, 1)) - shortfall, 2)
     return max(1, min(round(bits / length), MAX_SUBSTRINGS))
 
 

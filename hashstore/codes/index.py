@@ -2,34 +2,46 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
 
-from hashstore.codes import forms
+from hashstore.codes import duplicates, forms, planner, tuner
 from hashstore.codes.costs import usual_costs
-from hashstore.codes.layout import choose_layout, expand_layout
+from hashstore.codes.join import Side
+from hashstore.codes.layout import UNTUNED, Tuning
 from hashstore.codes.searcher import Directory, Plan, Searcher, SegmentTables
 from hashstore.errors import InputError
 from hashstore.index import rows
 from hashstore.index.base import Index
 from hashstore.index.keys import KeyMap
-from hashstore.index.query import Answers, Request
+from hashstore.index.labels import Labels
+from hashstore.index.query import (
+    Answers,
+    Request,
+    checked_method,
+    checked_radius,
+    thread_count,
+    whole_number,
+)
 from hashstore.index.rows import Rows
 from hashstore.index.tables import SegmentPlan
+from hashstore.index.tuning import Fitted, Goal, stored_tuning, tune
+from hashstore.index.writes import Adder
+from hashstore.reports import TuneReport
+from hashstore.results import Key
 from hashstore.storage.files import IndexFiles
 from hashstore.storage.snapshot import Snapshot
 
 _BYTES_A_PIECE = 8 << 20
-_METHOD_CODES = {"auto": 0, "scan": 1, "mih": 2, "varlen": 3}
 
 
 class CodeIndex(Index):
     """Binary codes of one width. Get one from `Store.codes`."""
 
     kind = "codes"
-    _methods = tuple(_METHOD_CODES)
+    _methods = tuple(planner.EXACT_OPTIONS)
 
     def __init__(self, files: IndexFiles, store: Any) -> None:
         super().__init__(files, store)
@@ -46,6 +58,96 @@ class CodeIndex(Index):
     def multi(self) -> bool:
         """Whether a key holds many codes."""
         return self._multi
+
+    def pairs(
+        self, radius: int, *, other: CodeIndex | None = None, threads: int | None = None
+    ) -> duplicates.PairStream:
+        """Every pair of keys within `radius`, once, with the earlier on the left.
+
+        With `other`, every pair of a key here and a key there. The iterator works on the
+        snapshot of this call, in bounded memory; its `chunks()` gives arrays.
+        """
+        if other is not None and (not isinstance(other, CodeIndex) or other.bits != self._bits):
+            found = f"one of {other.bits}" if isinstance(other, CodeIndex) else repr(other)
+            raise InputError(f"other must be a CodeIndex of {self._bits} bits, not {found}")
+        right = None if other is None else other._source()
+        return duplicates.PairStream(
+            self._source(), right, self._radius(radius), thread_count(threads)
+        )
+
+    def groups(self, radius: int, *, threads: int | None = None) -> list[list[Key]]:
+        """The sets of two or more keys that pairs within `radius` connect, in insertion order."""
+        return duplicates.groups(self._source(), self._radius(radius), thread_count(threads))
+
+    def add_distinct(
+        self,
+        items: Iterable[Any],
+        radius: int,
+        keys: Iterable[Key] | None = None,
+        payloads: Iterable[Any] | None = None,
+    ) -> np.ndarray:
+        """Add each item unless a stored one, or one just added, is within `radius`.
+
+        Returns whether each was added. No other writer comes between the search and the add.
+        """
+        self._files.require_writable()
+        radius, threads = self._radius(radius), thread_count(None)
+        codes, labels = self._many_queries(items), Labels(keys, payloads)
+        added = np.zeros(len(codes), bool)
+        with self._writing() as draft:
+            given = Rows(len(codes))
+            labels.attach(given, draft.manifest)
+            labels.require_used_up()
+            stored = self._searcher(draft.snapshot()).many(codes, Plan.exact(1, radius), threads)
+            kept = duplicates.spread_out(
+                Side(codes, np.flatnonzero(stored.counts == 0)), radius, threads
+            )
+            if len(kept):
+                new = Rows(
+                    len(kept), codes[kept], keys=given.keys and given.keys.at(kept), positions=kept
+                )
+                new.payloads = given.payloads and [given.payloads[i] for i in kept.tolist()]
+                Adder(draft, replace=False, multi=self._multi).add(new)
+        added[kept] = True
+        return added
+
+    def tune(
+        self,
+        *,
+        recall: float | None = None,
+        radius: int | None = None,
+        k: int | None = None,
+        queries: Iterable[Any] | None = None,
+        method: str = "auto",
+        seed: int = 0,
+        progress: bool = False,
+    ) -> TuneReport:
+        """Fit the tables to the data and to these searches, while others read and write.
+
+        Exact answers never change. With a `recall`, it also builds variable-length keys for a
+        `radius`, or measures where a search for the `k` nearest may stop.
+        """
+        goal = Goal.parse(recall, k, radius)
+        options = tuner.Options(
+            self._bits,
+            None if queries is None else self._many_queries(queries),
+            checked_method(method, self._methods),
+            whole_number(seed, "seed", 0),
+            progress,
+        )
+        options.require_possible(goal)
+
+        def fit(snapshot: Snapshot, goal: Goal) -> Fitted:
+            return tuner.fit(snapshot, goal, self._codes(snapshot), options)
+
+        return tune(self._files, self._plan_segment, goal, fit, progress)
+
+    def _source(self) -> duplicates.Source:
+        snapshot = self._files.lasting_snapshot()
+        return duplicates.Source(self._files, snapshot, self._codes(snapshot))
+
+    def _radius(self, radius: Any) -> int:
+        return int(min(checked_radius(radius), self._bits))
 
     @staticmethod
     def _checked_settings(bits: Any, multi: Any) -> dict[str, Any]:
@@ -91,33 +193,35 @@ class CodeIndex(Index):
         return snapshot.array(rows.ITEMS).bytes.view(np.uint64).reshape(-1, self._words)
 
     def _plan_segment(self, snapshot: Snapshot, start: int, stop: int, layout: Any) -> SegmentPlan:
-        layout = layout or choose_layout(self._bits, stop - start)
-        expanded = expand_layout(layout)
+        tuning = _tuning(snapshot)
+        lengths = layout or tuning.lengths(self._bits, stop - start)
         codes = rows.fixed_width(snapshot, rows.ITEMS)[start:stop]
-        return SegmentPlan(layout, [h.source(codes) for h in expanded.substrings + expanded.keys])
+        hashes = tuning.layout(lengths, stop - start).hashes
+        return SegmentPlan(lengths, [hashed.source(codes) for hashed in hashes])
 
     def _searcher(self, snapshot: Snapshot) -> Searcher:
         searcher = snapshot.derived.get(Searcher)
         if searcher is None:
-            kept = snapshot.stored_segments.derived
-            if Directory not in kept:
-                segments = [
-                    SegmentTables(s.start, s.stop, expand_layout(s.layout), s.tables)
-                    for s in snapshot.segments
-                ]
-                kept[Directory] = Directory(segments, usual_costs(self._words))
-            searcher = snapshot.derived[Searcher] = Searcher(
-                self._codes(snapshot),
-                kept[Directory],
-                snapshot.tombstones.value,
-                KeyMap.of(snapshot).owners,
-            )
+            arrays = (snapshot.tombstones.value, KeyMap.of(snapshot).owners)
+            searcher = Searcher(self._codes(snapshot), self._directory(snapshot), *arrays)
+            snapshot.derived[Searcher] = searcher
         return searcher
 
-    def _plan(self, request: Request) -> tuple[Any, ...]:
-        k, radius, _, method, listed, only_listed = request
-        radius = int(radius) if radius < self._bits else self._bits
-        return listed, k, radius, radius, _METHOD_CODES[method] | 16 | 8 * only_listed
+    def _directory(self, snapshot: Snapshot) -> Directory:
+        kept, key = snapshot.stored_segments.derived, (Directory, snapshot.manifest.tuning_id)
+        if key not in kept:
+            tuning = _tuning(snapshot)
+            segments = [
+                SegmentTables(start, stop, tuning.layout(lengths, stop - start), tables)
+                for start, stop, lengths, tables, _ in snapshot.segments
+            ]
+            kept[key] = Directory(segments, tuning.costs_or(usual_costs(self._words)))
+        return kept[key]
+
+    def _plan(self, snapshot: Snapshot, request: Request) -> tuple[Any, ...]:
+        if request.recall == 1:
+            return planner.exact_plan(request, self._bits)
+        return planner.approximate_plan(request, self._bits, _tuning(snapshot), snapshot)
 
     def _search_one(
         self, snapshot: Snapshot, query: Any, request: Request
@@ -125,7 +229,14 @@ class CodeIndex(Index):
         if request.only_listed:
             return super()._search_one(snapshot, query, request)
         words = np.frombuffer(forms.pack_code(query, self._bits) + self._padding, np.uint64)
-        return self._searcher(snapshot).one(words, self._plan(request))
+        return self._searcher(snapshot).one(words, self._plan(snapshot, request))
 
     def _search(self, snapshot: Snapshot, queries: Any, request: Request, threads: int) -> Answers:
-        return self._searcher(snapshot).many(queries, Plan(*self._plan(request)), threads)
+        searcher, plan = self._searcher(snapshot), Plan(*self._plan(snapshot, request))
+        if planner.prefers_copying(request, self._bits, snapshot.manifest.rows):
+            searcher, plan = searcher.only(request.listed), Plan.exact(plan.k, plan.radius)
+        return searcher.many(queries, plan, threads)
+
+
+def _tuning(snapshot: Snapshot) -> Tuning:
+    return stored_tuning(snapshot, Tuning.stored) or UNTUNED

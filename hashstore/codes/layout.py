@@ -1,36 +1,94 @@
-"""The tables of a segment of codes, from its stored layout and the index's tuning."""
+"""Which tables a segment of codes has: the usual ones, or those that a tuning chose."""
 
 from __future__ import annotations
 
+import dataclasses
+from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from hashstore.codes.assignment import Assignment
+from hashstore.codes.costs import Costs
 from hashstore.codes.hashing import (
     BitHash,
+    key_hash,
     lookups_before_each_step,
+    substring_count,
     substring_hashes,
     substring_lengths,
-    usual_substring_count,
 )
+from hashstore.index.tuning import Goal
 
 
 class Layout(NamedTuple):
+    """A segment's tables: the substrings, then any variable-length keys."""
+
     substrings: list[BitHash]
     lookups: np.ndarray
     keys: list[BitHash]
 
+    @property
+    def hashes(self) -> list[BitHash]:
+        return self.substrings + self.keys
 
-def choose_layout(bits: int, rows: int) -> dict[str, Any]:
-    return {"lengths": substring_lengths(bits, usual_substring_count(bits, rows), rows)}
+
+@dataclass(frozen=True, eq=False)
+class Tuning:
+    """What tuning chose. The default is an untuned index; the fields are the stored model."""
+
+    # Substrings are this many bits shorter than log2 of a segment's rows.
+    shortfall: float | None = None
+    # For each number of substrings, the bits of each; empty for consecutive bits.
+    assignments: dict[int, Assignment] = field(default_factory=dict)
+    costs: list[float] | None = None
+    # Each key's bits, the bits of its check word, and how many of the latter may differ.
+    keys: list[tuple[list[int], list[int], int]] = field(default_factory=list)
+    # A random number for each bit of a key, to mix those that the bucket has no room for.
+    mixers: list[int] = field(default_factory=list)
+    # The recall that the first t keys assure at each radius, as [t, radius].
+    key_recall: np.ndarray | None = None
+    # The recall of the k nearest that stopping after each step assures.
+    step_recall: np.ndarray | None = None
+    goal: Goal | None = None
+
+    @staticmethod
+    def stored(goal: Goal, model: dict[str, Any]) -> Tuning:
+        return Tuning(**model, goal=goal)
+
+    def model(self) -> dict[str, Any]:
+        return {f.name: getattr(self, f.name) for f in dataclasses.fields(self) if f.name != "goal"}
+
+    @property
+    def has_usual_tables(self) -> bool:
+        return self.shortfall is None and not self.assignments and not self.keys
+
+    def costs_or(self, usual: Costs) -> Costs:
+        return Costs(*self.costs) if self.costs else usual
+
+    def lengths(self, bits: int, rows: int) -> list[int]:
+        """The substrings of a new segment, which are what it stores as its layout."""
+        count = substring_count(bits, rows, self.shortfall)
+        if not self.assignments:
+            return substring_lengths(bits, count, rows)
+        count = min(self.assignments, key=lambda known: abs(known - count))
+        longest = max(substring_lengths(bits, 1, rows))
+        return [min(len(own), longest) for own in self.assignments[count]]
+
+    def layout(self, lengths: list[int], rows: int) -> Layout:
+        keys = [key_hash(*key, self.mixers, rows) for key in self.keys]
+        if not self.assignments:
+            return _consecutive(tuple(lengths))._replace(keys=keys)
+        own_bits = zip(self.assignments[len(lengths)], lengths, strict=True)
+        order = np.concatenate([own[:length] for own, length in own_bits])
+        return Layout(substring_hashes(order, lengths), lookups_before_each_step(lengths), keys)
 
 
-def expand_layout(stored: dict[str, Any]) -> Layout:
-    return _plain(tuple(stored["lengths"]))
+UNTUNED = Tuning()
 
 
 @lru_cache(maxsize=64)
-def _plain(lengths: tuple[int, ...]) -> Layout:
+def _consecutive(lengths: tuple[int, ...]) -> Layout:
     hashes = substring_hashes(np.arange(sum(lengths)), list(lengths))
     return Layout(hashes, lookups_before_each_step(list(lengths)), [])

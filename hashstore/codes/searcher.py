@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -11,25 +12,38 @@ from hashstore import kernels
 from hashstore.codes.costs import Costs
 from hashstore.codes.layout import Layout
 from hashstore.index.query import Answers, even_spans, in_threads
+from hashstore.kernels import hamming_records as records
+from hashstore.kernels.hamming_records import FORCED, MAY_SCAN, METHOD_BITS, MIH, ONLY_LISTED, SCAN
 from hashstore.storage.tables import Table
 
 _NOTHING = np.zeros(0, np.int64)
-_BLOCK_QUERIES = 512
+_BLOCK_QUERIES = 1024
 # Ctrl-C waits for a kernel, so a block is cut to about a second of scanning.
 _WORDS_A_BLOCK = 1 << 33
-_USUAL_ARENA = 1 << 19
+_USUAL_ROOM = 1 << 19
 # A scan that is worth the threads' start, in words.
 _LARGE_SCAN = 1 << 21
 
 
 class Plan(NamedTuple):
-    """A request as the kernel takes it."""
+    """A request as the kernel takes it. For variable-length keys, `last_step` counts keys."""
 
     listed: np.ndarray
     k: int
     radius: int
     last_step: int
     options: int
+
+    @staticmethod
+    def exact(k: int, radius: int) -> Plan:
+        return Plan(_NOTHING, k, radius, radius, MIH | MAY_SCAN)
+
+    def by(self, method: int, last_step: int | None = None) -> Plan:
+        """The same request, with a method forced."""
+        options = self.options & ~METHOD_BITS | method | FORCED
+        return self._replace(
+            options=options, last_step=self.radius if last_step is None else last_step
+        )
 
 
 class SegmentTables(NamedTuple):
@@ -43,50 +57,52 @@ class Directory:
     """The segments, as the kernel's records. Keeps alive what they point at."""
 
     def __init__(self, segments: Sequence[SegmentTables], costs: Costs) -> None:
-        plan = kernels.hamming_plan
-        self._segments = segments
         segment_rows: list[tuple[int, ...]] = []
         table_rows: list[tuple[int, ...]] = []
         for start, stop, layout, tables in segments:
             counts = (len(layout.substrings), len(layout.keys), len(layout.lookups) - 2)
             segment_rows.append((start, stop, len(table_rows), *counts, layout.lookups.ctypes.data))
-            for table, hashed in zip(tables, layout.substrings + layout.keys, strict=True):
+            for table, hashed in zip(tables, layout.hashes, strict=True):
                 terms = (hashed.terms.ctypes.data, len(hashed.terms))
                 checking = (hashed.spanned, hashed.near_bits, hashed.budget)
                 table_rows.append((table.address, table.bucket_bits, *terms, *checking))
-        self.costs = costs
+        self.segments, self.costs = segments, costs
         self.tail_start = segments[-1].stop if segments else 0
         self._records = (
-            np.array(segment_rows, plan.SEGMENT),
-            np.array(table_rows, plan.TABLE),
-            np.array([tuple(costs)], plan.COSTS),
+            np.array(segment_rows, records.SEGMENT),
+            np.array(table_rows, records.TABLE),
+            np.array([tuple(costs)], records.COSTS),
         )
-        segment_address, table_address, costs_address = (r.ctypes.data for r in self._records)
-        self.fields = (
-            segment_address,
-            len(segments),
-            table_address,
-            len(table_rows),
-            costs_address,
-        )
+        segments_at, tables_at, costs_at = (array.ctypes.data for array in self._records)
+        self.fields = (segments_at, len(segments), tables_at, len(table_rows), costs_at)
 
 
 class _Workspace:
     """The kernel's memory. Pages that a search does not reach are never allocated."""
 
-    def __init__(self, words: int) -> None:
-        memory = np.empty(words + 8, np.int64)
-        self.arena = memory[-memory.ctypes.data % 64 // 8 :][:words]
-        self.distances = np.empty(words // 2, np.int32)
-        self.work = np.empty(_BLOCK_QUERIES * 5, np.int64)
-        self.first_work = self.work[:4]
+    def __init__(self, room: int) -> None:
+        memory = np.empty(room + 8, np.int64)
+        self.arena = memory[-memory.ctypes.data % 64 // 8 :][:room]
+        self.distances = np.empty(room // 2, np.int32)
+        self.work = np.empty(_BLOCK_QUERIES * records.WORK_COLUMNS, np.int64)
+        self.first_work = self.work[: records.HITS]
 
 
 _spare_workspaces: list[_Workspace] = []
 
 
+def _usual_workspace() -> _Workspace:
+    try:
+        return _spare_workspaces.pop()
+    except IndexError:
+        return _Workspace(_USUAL_ROOM)
+
+
 class Searcher:
-    """`codes` are rows of 64-bit words. With `owners`, each row is reported as its owner."""
+    """`codes` are rows of 64-bit words. With `owners`, each row is reported as its owner.
+
+    The rows from `first_row` on, or else those after the last segment, are always scanned.
+    """
 
     def __init__(
         self,
@@ -96,101 +112,98 @@ class Searcher:
         owners: np.ndarray = _NOTHING,
         first_row: int | None = None,
     ) -> None:
-        self.codes, self.directory = codes, directory
+        self.codes, self.directory, self.costs = codes, directory, directory.costs
         self._tombstones, self._owners = tombstones, owners
         self._kernel = kernels.hamming.search
         rows, words = codes.shape
         fields = (
-            *(
-                codes.ctypes.data,
-                words,
-                rows,
-                directory.tail_start if first_row is None else first_row,
-            ),
+            *(codes.ctypes.data, words, rows),
+            directory.tail_start if first_row is None else first_row,
             *(tombstones.ctypes.data, len(tombstones), owners.ctypes.data, len(owners)),
             *directory.fields,
         )
-        self._record = np.array([fields], kernels.hamming.INDEX)
+        self._record = np.array([fields], records.INDEX)
         self._address = self._record.ctypes.data
+
+    def only(self, rows: np.ndarray) -> Searcher:
+        """A scan over a copy of some live rows."""
+        reported = self._owners[rows] if len(self._owners) else rows
+        return Searcher(self.codes.take(rows, axis=0), Directory([], self.costs), owners=reported)
 
     def one(
         self, query: np.ndarray, plan: Sequence[Any]
     ) -> tuple[np.ndarray, np.ndarray, list[int]]:
         """The rows, distances and work of one query, given as flat words."""
-        try:
-            space = _spare_workspaces.pop()
-        except IndexError:
-            space = _Workspace(_USUAL_ARENA)
-        arena = space.arena
-        hits = self._kernel(self._address, query, *plan, arena, space.distances, space.work)
-        if hits < 0:
-            _spare_workspaces.append(space)
-            answers = self._block(query[None], Plan(*plan), 8 * _USUAL_ARENA)
-            assert answers is not None
-            return answers.rows, answers.distances, answers.work[0].tolist()
-        answer = (
-            arena[_USUAL_ARENA - hits :].copy(),
-            space.distances[:hits].copy(),
-            space.first_work.tolist(),
-        )
+        space = _usual_workspace()
+        arena, distances = space.arena, space.distances
+        hits = self._kernel(self._address, query, *plan, arena, distances, space.work)
+        if hits >= 0:
+            found = (
+                arena[_USUAL_ROOM - hits :].copy(),
+                distances[:hits].copy(),
+                space.first_work.tolist(),
+            )
+        else:
+            answers = self._block(query[None], Plan(*plan), 8 * _USUAL_ROOM)
+            found = answers.rows, answers.distances, answers.work[0].tolist()
         _spare_workspaces.append(space)
-        return answer
+        return found
 
     def many(self, queries: np.ndarray, plan: Plan, threads: int) -> Answers:
         if not len(queries):
             return Answers.empty(0, np.int32)
-        if len(queries) < threads and self.codes.size >= _LARGE_SCAN:
-            return self._few(queries, plan, threads)
-        words = self.codes.shape[1]
-        longest = min(_WORDS_A_BLOCK // (self.codes.size + 1), 4096 // words, _BLOCK_QUERIES)
+        is_large = self.codes.size >= _LARGE_SCAN
+        if len(queries) < 8 * threads and threads > 1:
+            return self._few(queries, plan, threads) if is_large else self.many(queries, plan, 1)
+        longest = min(
+            _WORDS_A_BLOCK // (self.codes.size + 1), 8 * _BLOCK_QUERIES // self.codes.shape[1]
+        )
         if (
             threads > 1
         ):  # Queries differ a hundredfold in cost, so each thread takes several blocks.
-            longest = min(longest, len(queries) // (4 * threads))
-        spans = even_spans(len(queries), max(longest, 32 if threads == 1 else 64), threads)
-        if len(queries) < 16 * threads and self.codes.size < _LARGE_SCAN:
-            spans = [slice(None)]
-        parts = in_threads(lambda span: self._block(queries[span], plan), spans, threads)
-        return Answers.joined([part for part in parts if part is not None])
+            longest = min(longest, max(len(queries) // (4 * threads), 256))
+        spans = even_spans(len(queries), min(max(longest, 32), _BLOCK_QUERIES), threads)
+        return Answers.joined(
+            in_threads(lambda span: self._block(queries[span], plan), spans, threads)
+        )
 
     def _few(self, queries: np.ndarray, plan: Plan, threads: int) -> Answers:
         """With too few queries to share out, the threads share the rows, if it comes to a scan."""
-        hamming = kernels.hamming
-        if plan.options & 3 != hamming.SCAN and self.directory.tail_start:
-            probed = self._block(queries, plan._replace(options=plan.options & ~hamming.MAY_SCAN))
-            if probed is not None:
-                return probed
-            if plan.options & 3 != hamming.AUTO:
+        if plan.options & METHOD_BITS != SCAN and self.directory.tail_start:
+            if plan.options & FORCED:
                 return self.many(queries, plan, 1)
-        no_tables = Directory([], self.directory.costs)
-        tail_only = plan._replace(options=plan.options & (hamming.ONLY_LISTED | hamming.MAY_SCAN))
+            with contextlib.suppress(_WouldScan):
+                return self.many(queries, plan._replace(options=plan.options & ~MAY_SCAN), 1)
+        no_tables = Directory([], self.costs)
+        tail_only = plan._replace(options=plan.options & ONLY_LISTED | MIH)
 
         def scan(span: slice) -> Answers:
             arrays = (self._tombstones, self._owners)
             part = Searcher(self.codes[: span.stop], no_tables, *arrays, first_row=span.start)
             return part.many(queries, tail_only, 1)
 
-        parts = in_threads(scan, even_spans(len(self.codes), len(self.codes), threads), threads)
-        return Answers.merged(parts, plan.k)
+        spans = even_spans(len(self.codes), len(self.codes), threads)
+        return Answers.merged(in_threads(scan, spans, threads), plan.k)
 
-    def _block(self, queries: np.ndarray, plan: Plan, room: int = _USUAL_ARENA) -> Answers | None:
-        """None if the plan forbids the scan that it needs."""
-        hamming = kernels.hamming
-        room = max(room, 8 * len(queries) * min(plan.k, 4096) * (plan.k < len(self.codes)))
+    def _block(self, queries: np.ndarray, plan: Plan, room: int = _USUAL_ROOM) -> Answers:
+        if plan.k < len(self.codes):
+            room = max(room, 4 * len(queries) * min(plan.k, 1 << 14))
         while True:
+            space = _usual_workspace() if room == _USUAL_ROOM else _Workspace(room)
             try:
-                space = _spare_workspaces.pop() if room == _USUAL_ARENA else _Workspace(room)
-            except IndexError:
-                space = _Workspace(room)
-            outputs = (space.arena, space.distances, space.work)
-            hits = self._kernel(self._address, queries.ravel(), *plan, *outputs)
-            answers = None
-            if hits >= 0:
-                work = space.work[: 5 * len(queries)].reshape(-1, 5).copy()
-                found = (space.arena[room - hits :].copy(), space.distances[:hits].copy())
-                answers = Answers(*found, work[:, 4], work[:, :4])
-            if room == _USUAL_ARENA:
-                _spare_workspaces.append(space)
-            if hits != hamming.OUT_OF_ROOM:
-                return answers
+                outputs = (space.arena, space.distances, space.work)
+                hits = self._kernel(self._address, queries.ravel(), *plan, *outputs)
+                if hits == records.WOULD_SCAN:
+                    raise _WouldScan
+                if hits != records.OUT_OF_ROOM:
+                    work = space.work.reshape(-1, records.WORK_COLUMNS)[: len(queries)].copy()
+                    found = (space.arena[room - hits :].copy(), space.distances[:hits].copy())
+                    return Answers(*found, work[:, records.HITS], work[:, : records.HITS])
+            finally:
+                if room == _USUAL_ROOM:
+                    _spare_workspaces.append(space)
             room *= 8
+
+
+class _WouldScan(Exception):
+    """The plan forbids the scan that the search needs."""

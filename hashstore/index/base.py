@@ -38,6 +38,8 @@ class Index(ABC):
     kind: ClassVar[str]
     _methods: ClassVar[tuple[str, ...]]
     _multi = False
+    # False where a search is slow, and pins the tables itself for as long as it reads them.
+    _pins_searches: ClassVar[bool] = True
     _default_threads: ClassVar[int | None] = None
 
     def __init__(self, files: IndexFiles, store: Any) -> None:
@@ -221,9 +223,11 @@ class Index(ABC):
         exact unless `recall` is below 1.
         """
         request = parse_request(k, radius, recall, method, self._methods)
-        with Reading(self._files) as snapshot:
+        with (pin := Reading(self._files)) as snapshot:
             if among is not None or exclude is not None:
                 request = restricted(request, snapshot, among, exclude)
+            if not self._pins_searches:
+                pin.__exit__()
             found, distances, work = self._search_one(snapshot, query, request)
             stored = reading.payloads_of(snapshot, found) if payloads else None
             return Hits(keys.keys_of(snapshot, found), distances, work, stored)
@@ -245,9 +249,11 @@ class Index(ABC):
         request = parse_request(k, radius, recall, method, self._methods)
         threads = thread_count(self._default_threads if threads is None else threads)
         batch = self._many_queries(queries)
-        with Reading(self._files) as snapshot:
+        with (pin := Reading(self._files)) as snapshot:
             if among is not None or exclude is not None:
                 request = restricted(request, snapshot, among, exclude)
+            if not self._pins_searches:
+                pin.__exit__()
             answers = self._search(snapshot, batch, request, threads)
             stored = reading.payloads_of(snapshot, answers.rows) if payloads else None
             found = keys.keys_of(snapshot, answers.rows)

@@ -66,10 +66,9 @@ class Answers(NamedTuple):
         kept = by_row[~repeated]
         kept = kept[np.lexsort((distances[kept], queries[kept]))]
         counts = np.bincount(queries[kept], minlength=len(parts[0].counts))
-        kept = kept[np.arange(len(kept)) - np.repeat(counts.cumsum() - counts, counts) < k]
         work = np.sum([part.work for part in parts], axis=0)
         work[:, 0] = np.max([part.work[:, 0] for part in parts], axis=0)
-        return Answers(rows[kept], distances[kept], np.minimum(counts, k), work)
+        return Answers(rows[kept], distances[kept], counts, work).first(k)
 
     @staticmethod
     def empty(queries: int, dtype: Any) -> Answers:
@@ -80,6 +79,16 @@ class Answers(NamedTuple):
     def queries(self) -> np.ndarray:
         """For each row found, the query that found it."""
         return np.repeat(np.arange(len(self.counts)), self.counts)
+
+    def where(self, kept: np.ndarray) -> Answers:
+        """Only the rows for which `kept` is true."""
+        counts = np.bincount(self.queries[kept], minlength=len(self.counts))
+        return Answers(self.rows[kept], self.distances[kept], counts, self.work)
+
+    def first(self, k: int) -> Answers:
+        """At most k rows for each query."""
+        starts = self.counts.cumsum() - self.counts
+        return self.where(np.arange(len(self.rows)) - np.repeat(starts, self.counts) < k)
 
 
 def whole_number(value: Any, name: str, least: int) -> int:

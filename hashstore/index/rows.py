@@ -27,6 +27,8 @@ class Rows:
     keys: Keys | None = None
     payloads: list[bytes] | None = None
     owners: np.ndarray | None = None
+    # Where each came in the caller's batch, for errors, if some were left out.
+    positions: np.ndarray | None = None
 
 
 def append(draft: Draft, rows: Rows) -> None:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from hashstore.errors import DuplicateKeyError, InputError
@@ -46,11 +48,13 @@ class Adder:
         firsts = first_occurrences(given)
         if not self._replace:
             done = first_row - self._first_row
+            places = range(done, done + new.count) if new.positions is None else new.positions
             if len(positions):
                 repeated = existing[0] >= self._first_row
-                raise _duplicate(given, int(positions[0]), done, repeated)
+                raise _duplicate(given, int(positions[0]), places, repeated)
             if firsts is not None:
-                raise _duplicate(given, int(np.argmax(firsts != np.arange(new.count))), done, True)
+                repeat = int(np.argmax(firsts != np.arange(new.count)))
+                raise _duplicate(given, repeat, places, True)
         superseded = np.unique(existing) if len(existing) > 1 else existing
         if firsts is not None:
             last = np.zeros(new.count, np.int64)
@@ -97,10 +101,10 @@ def first_occurrences(given: Keys) -> np.ndarray | None:
     return firsts if len(seen) < len(firsts) else None
 
 
-def _duplicate(given: Keys, position: int, done: int, repeated: bool) -> DuplicateKeyError:
+def _duplicate(given: Keys, position: int, places: Any, repeated: bool) -> DuplicateKeyError:
     where = "comes earlier in this batch" if repeated else "is already in the index"
     return DuplicateKeyError(
-        f"the key {repr(given.key(position))[:200]} of item {done + position} {where}; "
+        f"the key {repr(given.key(position))[:200]} of item {places[position]} {where}; "
         "pass replace=True to overwrite it"
     )
 

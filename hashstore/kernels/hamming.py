@@ -7,22 +7,25 @@ from typing import Any
 import numpy as np
 from numba import types
 
-from hashstore.kernels.hamming_plan import (
-    AUTO,
+from hashstore.kernels.hamming_plan import PROGRESS, Directory, probe_keys, probe_substrings
+from hashstore.kernels.hamming_records import (
     CANDIDATES,
     COSTS,
     DISTANCE_CALLS,
+    FORCED,
+    HITS,
+    INDEX,
+    MAY_SCAN,
     METHOD,
-    MIH,
-    PROGRESS,
+    METHOD_BITS,
+    ONLY_LISTED,
+    OUT_OF_ROOM,
     SCAN,
     SEGMENT,
     TABLE,
     VARLEN,
-    Directory,
-    integer_fields,
-    probe_keys,
-    probe_substrings,
+    WORK_COLUMNS,
+    WOULD_SCAN,
 )
 from hashstore.kernels.hamming_scan import (
     FEWEST_TO_SLICE,
@@ -46,23 +49,8 @@ from hashstore.kernels.shortlist import (
     tighten,
 )
 
-# Everything that a snapshot has, by address, since each argument costs a single search dearly.
-# Rows `tail_start` to `rows` are always scanned.
-INDEX = np.dtype(
-    integer_fields(
-        "codes_address words rows tail_start tombstones_address tombstone_words owners_address "
-        "owner_count segments_address segment_count tables_address table_count costs_address"
-    )
-)
-
-# Bits of `options`, above the method. Without MAY_SCAN, only the tail is scanned.
-KEYS_IF_CHEAPER, ONLY_LISTED, MAY_SCAN = 4, 8, 16
-OUT_OF_ROOM, WOULD_SCAN = -1, -2
-WORK_COLUMNS = 5  # The four of a query's work, and the length of its answer.
-
 _SHORTLIST_WORDS = SHORTLIST.itemsize // 8
 _PROGRESS_WORDS = PROGRESS.itemsize // 8
-_ANSWERED_BY_MIH, _ANSWERED_BY_VARLEN = 1, 2
 
 
 @step
@@ -106,7 +94,7 @@ def search(
     index = array_at(index_address, 1, INDEX)[0]
     words, segment_count = index.words, index.segment_count
     count = len(queries) // words
-    method = options & 3
+    method, forced = options & METHOD_BITS, options & FORCED != 0
     codes = Codes(array_at(index.codes_address, index.rows * words, np.uint64), words)
 
     arena[0] = 8
@@ -154,11 +142,9 @@ def search(
             continue
         tighten(found, query)
         left = to_scan[query * segment_count : (query + 1) * segment_count]
-        by_keys = method == VARLEN or options & KEYS_IF_CHEAPER != 0
-        if by_keys:
-            probe_keys(directory, method != AUTO, codes, queries, query, found, left, own_work)
+        if method == VARLEN:
+            probe_keys(directory, forced, last_step, codes, queries, query, found, left, own_work)
         else:
-            forced = method == MIH
             probe_substrings(
                 directory, forced, last_step, codes, queries, query, found, left, own_work
             )
@@ -172,9 +158,9 @@ def search(
         own_work[CANDIDATES] += scanned
         own_work[DISTANCE_CALLS] += scanned
         # An answer is called a scan only if it is exact, and the planner scanned most of it.
-        approximate = by_keys or last_step < radius
-        if method != AUTO or 2 * scanned < start or (approximate and scanned < start):
-            own_work[METHOD] = _ANSWERED_BY_VARLEN if by_keys else _ANSWERED_BY_MIH
+        approximate = method == VARLEN or last_step < radius
+        if forced or 2 * scanned < start or (approximate and scanned < start):
+            own_work[METHOD] = method
 
     for number in range(0 if method == SCAN else segment_count):
         pooled = 0
@@ -199,7 +185,7 @@ def _report(found: Shortlists, distances: Any, work: Any) -> int:
     hit = 0
     for query in range(len(found.lists)):
         own = found.lists[query]
-        work[(query + 1) * WORK_COLUMNS - 1] = own.count
+        work[query * WORK_COLUMNS + HITS] = own.count
         for entry in arena[own.start : own.start + own.count]:
             arena[len(arena) - total + hit], distances[hit] = entry & ROW_MASK, entry >> ROW_BITS
             hit += 1

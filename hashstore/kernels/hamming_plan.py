@@ -19,36 +19,14 @@ import numpy as np
 
 from hashstore.kernels.bit_hashing import posting_of
 from hashstore.kernels.hamming_probe import Effort, Probe, probe_buckets
+from hashstore.kernels.hamming_records import CANDIDATES, DISTANCE_CALLS, LOOKUPS
 from hashstore.kernels.hamming_scan import Codes
 from hashstore.kernels.intrinsics import LANES, array_at, prefetch
 from hashstore.kernels.jit import routine, step
 from hashstore.kernels.shortlist import Shortlists, radius_of, tighten
 from hashstore.kernels.tables import TableView, bucket_span, table_at
 
-
-def integer_fields(names: str) -> list[tuple[str, Any]]:
-    return [(name, np.int64) for name in names.split()]
-
-
-# `terms` are as in bit_hashing. The check word reaches into `spanned` substrings, and
-# `near_bits` masks the first. A table of variable-length keys has a fixed `budget` instead.
-TABLE = np.dtype(
-    integer_fields("address bucket_bits terms_address terms_length spanned near_bits budget")
-)
-# The `substrings` tables come first, then the `keys`. `lookups_address` has the running total of
-# buckets before each step, to one past `indexed_bits`, the last step that can find anything.
-SEGMENT = np.dtype(
-    integer_fields("start stop first_table substrings keys indexed_bits lookups_address")
-)
-# Nanoseconds for a step, a bucket, a cache line of check words and a code that is read; and for
-# scanning a row alone, or as one of many queries.
-COSTS = np.dtype(
-    [(name, np.float64) for name in ["step", "lookup", "line", "verify", "scan_alone", "scan_pooled"]]
-)
 PROGRESS = np.dtype([("spent", np.float64), ("lookups", np.int64), ("active", np.int64)])
-
-METHOD, LOOKUPS, CANDIDATES, DISTANCE_CALLS = range(4)
-AUTO, SCAN, MIH, VARLEN = range(4)
 
 # The share of a scan's cost that may go on steps in the hope that the radius will shrink.
 _SPECULATION = 0.1
@@ -228,6 +206,7 @@ def probe_substrings(
 def probe_keys(
     directory: Directory,
     forced: bool,
+    most_keys: int,
     codes: Codes,
     queries: Any,
     query: int,
@@ -240,9 +219,10 @@ def probe_keys(
         segment = directory.segments[number]
         first = segment.first_table + segment.substrings
         allowance = (segment.stop - segment.start) * directory.row_cost
-        to_scan[number] = segment.keys == 0
-        _hash_query(directory, segment, first, segment.keys, queries, query * codes.words)
-        for table in range(first, first + segment.keys):
+        keys = min(segment.keys, most_keys)
+        to_scan[number] = keys == 0
+        _hash_query(directory, segment, first, keys, queries, query * codes.words)
+        for table in range(first, first + keys):
             budget = directory.tables[table].budget
             probe = _probe_of(directory, segment, table, 0, budget, budget)
             most = _UNBOUNDED if forced else np.int64(allowance / directory.costs.line * LANES)

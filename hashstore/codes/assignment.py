@@ -1,0 +1,103 @@
+"""Which bits go into which substring, from a sample of codes as a matrix of bits.
+
+Each function fills the substrings in turns, so the first bits of each are its best, and a small
+segment may use only those.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from hashstore import kernels
+
+Assignment = list[list[int]]
+
+# Well over what the most substrings can index, which keeps the correlations small at any width.
+_MOST_BITS_CONSIDERED = 1536
+
+
+def unpacked(codes: np.ndarray) -> np.ndarray:
+    return np.unpackbits(np.ascontiguousarray(codes).view(np.uint8), axis=1)
+
+
+def varying_bits(sample: np.ndarray) -> np.ndarray:
+    """The bits worth indexing. Leaving one out can only lower a distance, so nothing is lost."""
+    return np.flatnonzero(np.abs(sample.mean(axis=0) - 0.5) < 0.48)
+
+
+class BitStatistics:
+    """The best balanced of a sample's varying bits, and how they go together."""
+
+    def __init__(self, sample: np.ndarray) -> None:
+        varying = varying_bits(sample)
+        imbalance = np.abs(sample.mean(axis=0)[varying] - 0.5)
+        self.bits = np.sort(varying[np.argsort(imbalance, kind="stable")[:_MOST_BITS_CONSIDERED]])
+        self._sample = np.ascontiguousarray(sample[:, self.bits])
+        # Counts are whole numbers, so every machine's matrix product gives the same.
+        values = self._sample.astype(np.float32)
+        both = (values.T @ values).astype(np.float64) / len(values)
+        share = both.diagonal()
+        spread = np.sqrt(share * (1 - share))
+        self._correlation = np.abs(both - np.outer(share, share)) / np.outer(spread, spread)
+
+    def by_correlation(self, lengths: list[int], seed: int) -> Assignment:
+        """Section 5.5 of Norouzi, Punjani and Fleet: each substring takes the bit least
+        correlated with those it has, after first bits that are as correlated as can be.
+        """
+        worst = np.zeros((len(lengths), len(self.bits)))
+        start = int(np.random.default_rng(seed).integers(len(self.bits)))
+
+        def scores(substring: int, chosen: Assignment) -> np.ndarray:
+            if chosen[substring]:
+                newest = self._correlation[chosen[substring][-1]]
+                return np.maximum(worst[substring], newest, out=worst[substring])
+            if substring:
+                return -self._correlation[chosen[substring - 1][0]]
+            return np.arange(len(self.bits)) != start
+
+        return self._fill(lengths, scores)
+
+    def by_entropy(self, lengths: list[int], seed: int) -> Assignment:
+        """Each substring takes the bit that leaves the fewest pairs of codes in one bucket.
+
+        That maximises collision entropy, the kind that sets how many candidates a bucket has.
+        """
+        rows = np.arange(len(self._sample))
+        # For each substring, the sample's rows that still share a bucket, and their buckets.
+        crowded = [(rows, np.zeros(len(rows), np.int64))] * len(lengths)
+        tie_break = np.random.default_rng(seed).random(len(self.bits))
+
+        def scores(substring: int, chosen: Assignment) -> np.ndarray:
+            rows, buckets = crowded[substring]
+            if chosen[substring]:
+                buckets = 2 * buckets + self._sample[rows, chosen[substring][-1]]
+                order = np.argsort(buckets, kind="stable")
+                same = np.diff(buckets[order]) == 0
+                order = (
+                    order[np.append(same, False) | np.append(False, same)] if len(rows) else order
+                )
+                rows, buckets = crowded[substring] = rows[order], buckets[order]
+            parted = np.zeros(len(self.bits), np.int64)
+            ones = np.zeros(len(self.bits), np.int32)
+            kernels.bit_statistics.count_parted_pairs(self._sample, rows, buckets, ones, parted)
+            return tie_break - parted
+
+        return self._fill(lengths, scores)
+
+    def _fill(
+        self, lengths: list[int], scores: Callable[[int, Assignment], np.ndarray]
+    ) -> Assignment:
+        chosen: Assignment = [[] for _ in lengths]
+        free = np.ones(len(self.bits), bool)
+        for substring in _turns(lengths):
+            best = int(np.where(free, scores(substring, chosen), np.inf).argmin())
+            chosen[substring].append(best)
+            free[best] = False
+        return [self.bits[own].tolist() for own in chosen]
+
+
+def _turns(lengths: list[int]) -> Iterator[int]:
+    for place in range(max(lengths)):
+        yield from (substring for substring, length in enumerate(lengths) if place < length)

@@ -1,0 +1,210 @@
+"""Streams every pair of rows within a radius, exactly, in bounded memory.
+
+Searching for each code in turn would miss the cache at every step. A join instead builds its own
+tables, cut to suit the radius, and compares whole buckets with their neighbours in order. The
+radii and check-word budgets are those of multi-index search; see `kernels.hamming_plan`.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from hashstore import kernels
+from hashstore.codes.assignment import unpacked, varying_bits
+from hashstore.codes.costs import usual_costs
+from hashstore.codes.hashing import CHECK_BITS, BitHash, substring_hashes
+from hashstore.codes.searcher import Directory, Plan, Searcher
+from hashstore.index.query import NO_LIMIT, in_threads
+from hashstore.index.tables import build_table
+from hashstore.storage.tables import Table
+
+BLOCK_WORDS = 1 << 24
+_PAIRS_A_CHUNK = 1 << 18
+_MOST_SUBSTRINGS = 96
+_SAMPLE_ROWS = 2048
+_SCAN_QUERIES, _SCAN_ROWS = 256, 1 << 13
+
+# Nanoseconds: to set up a table, to file a row, to visit a bucket, to compare a posting with a
+# vector of others, and to read a pair of codes.
+_TABLE, _FILE, _VISIT, _COMPARE, _VERIFY = 300_000.0, 10.0, 6.0, 4.0, 40.0
+
+
+class RowPairs(NamedTuple):
+    left: np.ndarray
+    right: np.ndarray
+    distances: np.ndarray
+
+    def where(self, chosen: np.ndarray) -> RowPairs:
+        return RowPairs(*(column[chosen] for column in self))
+
+
+class Side(NamedTuple):
+    """Some rows of an array of codes."""
+
+    codes: np.ndarray
+    rows: np.ndarray
+
+    def blocks(self) -> list[Side]:
+        size = max(BLOCK_WORDS // self.codes.shape[1], 1)
+        return [self.part(start, start + size) for start in range(0, len(self.rows), size)]
+
+    def part(self, start: int, stop: int | None) -> Side:
+        return Side(self.codes, self.rows[start:stop])
+
+
+def close_pairs(left: Side, right: Side | None, radius: int, threads: int) -> Iterator[RowPairs]:
+    """The pairs across two sides, or within one, with the row that it lists first on the left."""
+    for first, second in block_pairs(left.blocks(), None if right is None else right.blocks()):
+        for found in _join(first, second, radius, threads):
+            if len(found.left):
+                yield RowPairs(
+                    first.rows[found.left], (second or first).rows[found.right], found.distances
+                )
+
+
+def block_pairs(left: list[Side], right: list[Side] | None) -> Iterator[tuple[Side, Side | None]]:
+    """The joins of blocks that make up a join. None stands for a block with itself."""
+    for number, block in enumerate(left):
+        for other in [None, *left[number + 1 :]] if right is None else right:
+            yield block, other
+
+
+def _join(left: Side, right: Side | None, radius: int, threads: int) -> Iterator[RowPairs]:
+    """Pairs of positions in two blocks."""
+    first = left.codes.take(left.rows, axis=0)
+    second = first if right is None else right.codes.take(right.rows, axis=0)
+    sample = [codes[:: len(codes) // _SAMPLE_ROWS + 1] for codes in (first, second)]
+    order = varying_bits(unpacked(np.concatenate(sample)))
+    lengths = _cheapest_lengths(len(order), radius, first, second)
+    if lengths is None:
+        return _by_scanning(first, second, radius, threads)
+    # Dealing the bits out in turn parts neighbours, which tend to agree.
+    dealt = np.concatenate([order[n :: len(lengths)][:length] for n, length in enumerate(lengths)])
+    return _by_tables(first, second, substring_hashes(dealt, lengths), radius, threads)
+
+
+def _table_radii(radius: int, count: int) -> list[int]:
+    return [(radius - table) // count for table in range(count)]
+
+
+def _budget(radii: list[int], table: int, spanned: int) -> int:
+    return sum(radii[(table + later) % len(radii)] + 1 for later in range(spanned + 1)) - 1
+
+
+def _cheapest_lengths(
+    bits: int, radius: int, first: np.ndarray, second: np.ndarray
+) -> list[int] | None:
+    """The substrings that would join uniform codes fastest, or None if a scan would."""
+    share = 0.5 if first is second else 1.0
+    least, best = share * len(first) * len(second) * usual_costs(first.shape[1]).scan_pooled, None
+    if least < _TABLE:
+        return None
+    longest = max(len(first), len(second)).bit_length()
+    for count, cap in itertools.product(range(1, _MOST_SUBSTRINGS + 1), (longest - 4, longest - 1)):
+        length = min(bits // count, cap)
+        if length < 1 or radius // count >= length:
+            continue
+        radii = _table_radii(radius, count)
+        bucket = len(second) / 2**length
+        check_bits = min(CHECK_BITS, length * (count - 1))
+        budget = _budget(radii, 0, -(-check_bits // length)) - radii[0]
+        passing = _ball(check_bits, budget) / 2**check_bits
+        visits = min(2**length, len(first)) * _VISIT
+        compares = len(first) * (min(bucket, 1) + bucket / 16) * _COMPARE
+        each_mask = share * (visits + compares + len(first) * bucket * passing * _VERIFY)
+        filing = _TABLE + share * (len(first) + len(second)) * _FILE + 2**length
+        cost = sum(filing + _ball(length, t) * each_mask for t in radii if t >= 0)
+        if cost < least:
+            least, best = cost, [length] * count
+    return best
+
+
+def _ball(bits: int, radius: int) -> int:
+    return sum(math.comb(bits, flips) for flips in range(min(radius, bits) + 1))
+
+
+def _masks(bits: int, radius: int) -> np.ndarray:
+    """Every number of so many bits with at most `radius` set."""
+    masks = np.zeros(1, np.int64)
+    for bit in range(bits):
+        masks = np.concatenate([masks, masks[np.bitwise_count(masks) < radius] | 1 << bit])
+    return masks
+
+
+class _BucketRange:
+    """A resumable part of the join of one table."""
+
+    def __init__(
+        self, arguments: tuple[object, ...], left: Table, right: Table, span: range
+    ) -> None:
+        self._arguments = arguments
+        self._tables = (left, right)  # The kernel has only their addresses.
+        self._cursor = np.array([span.start, 0, 0, span.stop])
+        self._room = max(_PAIRS_A_CHUNK, int(np.diff(right.offsets).max()))
+
+    @property
+    def unfinished(self) -> bool:
+        return self._cursor[0] < self._cursor[3]
+
+    def advance(self) -> np.ndarray:
+        pairs = np.empty((3, self._room), np.int64)
+        return pairs[:, : kernels.joins.join_buckets(*self._arguments, self._cursor, pairs)]
+
+
+def _by_tables(
+    first: np.ndarray, second: np.ndarray, hashes: list[BitHash], radius: int, threads: int
+) -> Iterator[RowPairs]:
+    radii = _table_radii(radius, len(hashes))
+    hashes = hashes[: radius + 1]
+    terms = np.concatenate([hashed.terms for hashed in hashes])
+    ends = np.cumsum([len(hashed.terms) for hashed in hashes])
+    budgets = [_budget(radii, table, hashed.spanned) for table, hashed in enumerate(hashes)]
+    rules = np.stack([radii[: len(hashes)], budgets, ends], axis=1)
+
+    def prepare(number: int) -> list[_BucketRange]:
+        hashed = hashes[number]
+        left = right = build_table(hashed.source(first.view(np.uint8)), len(first))
+        if second is not first:
+            right = build_table(hashed.source(second.view(np.uint8)), len(second))
+        tables = np.array([left.address, right.address, hashed.bucket_bits])
+        masks = _masks(hashed.bucket_bits, radii[number])
+        arguments = (first, second, tables, masks, rules[: number + 1], terms, radius)
+        edges = np.linspace(0, 1 << hashed.bucket_bits, threads + 1).astype(int).tolist()
+        return [_BucketRange(arguments, left, right, range(*e)) for e in itertools.pairwise(edges)]
+
+    together = min(threads, 4)  # Tables in memory at once.
+    for start in range(0, len(hashes), together):
+        numbers = range(start, min(start + together, len(hashes)))
+        ranges = list(itertools.chain.from_iterable(in_threads(prepare, numbers, threads)))
+        while ranges := [part for part in ranges if part.unfinished]:
+            for left, right, distances in in_threads(_BucketRange.advance, ranges, threads):
+                if second is first:
+                    left, right = np.minimum(left, right), np.maximum(left, right)
+                yield RowPairs(left, right, distances.astype(np.int32))
+
+
+def _by_scanning(
+    first: np.ndarray, second: np.ndarray, radius: int, threads: int
+) -> Iterator[RowPairs]:
+    no_tables = Directory([], usual_costs(first.shape[1]))
+    plan = Plan.exact(NO_LIMIT, radius)
+
+    def tile(corner: tuple[int, int]) -> RowPairs:
+        top, side = corner
+        searcher = Searcher(second[: side + _SCAN_ROWS], no_tables, first_row=side)
+        answers = searcher.many(first[top : top + _SCAN_QUERIES], plan, 1)
+        found = RowPairs(top + answers.queries, answers.rows, answers.distances)
+        return found.where(found.left < found.right) if second is first else found
+
+    corners = (
+        (top, side)
+        for top in range(0, len(first), _SCAN_QUERIES)
+        for side in range(top if second is first else 0, len(second), _SCAN_ROWS)
+    )
+    while some := list(itertools.islice(corners, 1 if threads == 1 else 2 * threads)):
+        yield from in_threads(tile, some, threads)

@@ -1,0 +1,192 @@
+"""Trades recall for speed: variable-length keys for a radius, stopping early for the k nearest."""
+
+from __future__ import annotations
+
+import dataclasses
+import time
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hashstore import kernels
+from hashstore.codes.hashing import CHECK_BITS
+from hashstore.codes.key_lengths import choose_key_lengths
+from hashstore.codes.layout import Tuning
+from hashstore.codes.retrieval import hypergeometric, miss_curves, retrieval_curve
+from hashstore.codes.searcher import Searcher
+from hashstore.codes.trial import Trial
+from hashstore.index.query import Answers
+from hashstore.index.tuning import assured_recall, recalls
+from hashstore.kernels.hamming_records import MIH, VARLEN
+from hashstore.reports import Curve
+
+# How the allowed misses are shared out. What is left is the margin.
+_KEYS_SHARE, _CHECK_WORD_SHARE = 0.92, 0.03
+_TIGHTENING, _ATTEMPTS = 0.6, 5
+# A table costs space and slower appends as well as its lookup, so it is priced above that.
+_TABLE_PRICE_IN_STEPS = 1.5
+_VERIFIED_SHARE = 0.3
+_HISTOGRAM_QUERIES, _HISTOGRAM_WORDS = 256, 1 << 18
+_WORTH_THE_RECALL = 0.9
+
+
+class Approximation(NamedTuple):
+    tuning: Tuning
+    recall: float
+    seconds: float
+    parameters: dict[str, Any]
+    curves: tuple[Curve, ...]
+
+
+def _queries_needed(recall: float) -> int:
+    return max(2000, int(20 / (1 - recall)))
+
+
+def tune_keys(
+    trial: Trial,
+    exact: Tuning,
+    searcher: Searcher,
+    varying: np.ndarray,
+    rng: np.random.Generator,
+    forced: bool,
+) -> Approximation | None:
+    """Keys that retrieve a code at the very radius with the recall asked, and so nearer ones too.
+
+    The model is exact for differences in random places. Where measured recall shows that the
+    data's are not, the model is asked for more.
+    """
+    radius, allowed_miss = trial.radius, 1 - trial.goal.recall
+    if radius >= len(varying):
+        return None
+    count = _queries_needed(trial.goal.recall)
+    truth = trial.answers(searcher, trial.plan, count)
+    costs = searcher.costs
+    weights = _distance_histogram(trial, len(varying), rng)
+    weights *= costs.line / 16 + _VERIFIED_SHARE * costs.verify
+    price = _TABLE_PRICE_IN_STEPS * costs.step + costs.lookup + costs.line
+
+    for strictness in _TIGHTENING ** np.arange(_ATTEMPTS):
+        miss = allowed_miss * strictness
+        chosen = choose_key_lengths(len(varying), radius, 1 - _KEYS_SHARE * miss, weights, price)
+        if chosen is None:
+            return None
+        lengths = chosen.lengths[::-1]  # Shortest first, so that a lower recall can use fewer.
+        modelled = miss_curves(len(varying), lengths, radius) + _CHECK_WORD_SHARE * miss
+        # Scaled so that all the keys, at the radius, promise just what was asked.
+        scale = allowed_miss / modelled[-1, radius] * (1 - 1e-9)
+        tuning = dataclasses.replace(
+            exact,
+            keys=_draw_keys(varying, lengths, radius, _CHECK_WORD_SHARE * miss, rng),
+            mixers=rng.integers(1 << 31, size=max(lengths)).tolist(),
+            key_recall=(1 - modelled * scale).clip(0),
+        )
+        with_keys = trial.build(tuning, searcher)
+        plan = trial.plan.by(VARLEN, len(lengths))
+        measured = recalls(truth, trial.answers(with_keys, plan, count))
+        if not len(measured) or measured.mean() >= trial.goal.recall:
+            break
+    else:
+        return None
+
+    before, after = trial.seconds((searcher, trial.plan), (with_keys, plan))
+    if after > _WORTH_THE_RECALL * before and not forced:
+        return None
+    retrieval = retrieval_curve(len(varying), lengths, min(3 * radius + 8, len(varying)))
+    recall = float(measured.mean() if len(measured) else retrieval[radius])
+    curves = (
+        _recall_by_keys(trial, with_keys, truth, retrieval_at_radius=1 - modelled[:, radius]),
+        Curve(
+            "Retrieval curve",
+            "Hamming distance",
+            "chance of retrieval",
+            tuple(range(len(retrieval))),
+            tuple(retrieval.tolist()),
+            chosen=(radius, float(retrieval[radius])),
+        ),
+    )
+    parameters = {"key_lengths": list(chosen.lengths), "queries_with_neighbours": len(measured)}
+    return Approximation(tuning, recall, after, parameters, curves)
+
+
+def _distance_histogram(trial: Trial, bits: int, rng: np.random.Generator) -> np.ndarray:
+    """How many stored codes a query has at each distance up to `bits`."""
+    rows, words = trial.codes.shape
+    sample = trial.codes[
+        np.sort(rng.choice(rows, min(rows, _HISTOGRAM_WORDS // words), replace=False))
+    ]
+    queries = trial.queries[:_HISTOGRAM_QUERIES]
+    counts = np.zeros(64 * words + 1, np.int64)
+    kernels.bit_statistics.count_distances(queries, sample, counts)
+    return counts[: bits + 1] * (rows / len(sample) / len(queries))
+
+
+def _draw_keys(
+    varying: np.ndarray,
+    lengths: tuple[int, ...],
+    radius: int,
+    allowed_loss: float,
+    rng: np.random.Generator,
+) -> list[tuple[list[int], list[int], int]]:
+    """Disjoint random bits for each key, and for its check word some of the other bits."""
+    keys = []
+    for own in np.split(rng.permutation(varying), np.cumsum(lengths))[:-1]:
+        others = np.setdiff1d(varying, own)
+        check = rng.permutation(others)[:CHECK_BITS]
+        # With the key matching, every differing bit is among the others.
+        differing = min(radius, len(others))
+        within = hypergeometric(len(others), len(check), differing)[differing].cumsum()
+        budget = int(np.searchsorted(within, 1 - allowed_loss))
+        keys.append((own.tolist(), check.tolist(), budget))
+    return keys
+
+
+def _recall_by_keys(
+    trial: Trial, searcher: Searcher, truth: Answers, retrieval_at_radius: np.ndarray
+) -> Curve:
+    """Recall as the keys are added one by one: measured, or modelled if no query has an answer."""
+    points = []
+    for keys in range(1, len(retrieval_at_radius)):
+        found = trial.answers(searcher, trial.plan.by(VARLEN, keys), len(truth.counts))
+        measured = recalls(truth, found)
+        recall = measured.mean() if len(measured) else retrieval_at_radius[keys]
+        points.append((float(found.work[:, 1:3].sum(axis=1).mean()), float(recall)))
+    return _cost_curve(points)
+
+
+def _cost_curve(points: list[tuple[float, float]]) -> Curve:
+    costs, reached = zip(*points, strict=True)
+    labels = ("Recall against cost", "lookups and candidates a query", "recall")
+    return Curve(*labels, costs, reached, log_x=True, chosen=points[-1])
+
+
+def tune_stopping(
+    trial: Trial, exact: Tuning, searcher: Searcher, forced: bool
+) -> Approximation | None:
+    """The recall of the k nearest if probing stops after each step, up to the recall asked."""
+    count = _queries_needed(trial.goal.recall)
+    truth = trial.answers(searcher, trial.plan, count)
+    if not trial.is_whole or not truth.counts.any():
+        return None
+    (before,) = trial.seconds((searcher, trial.plan))
+    assured, points = [], []
+    for step in range(trial.radius):
+        # Forced, since the queries that the planner scans would flatter the curve.
+        plan = trial.plan.by(MIH, step)
+        began = time.process_time()
+        found = trial.answers(searcher, plan, count)
+        if time.process_time() - began > 4 * before * len(found.counts) + 0.1:
+            return None  # Going further would never pay.
+        measured = recalls(truth, found)
+        assured.append(float(assured_recall(measured)))
+        points.append((float(found.work[:, 1:3].sum(axis=1).mean()), float(measured.mean())))
+        if assured[-1] >= trial.goal.recall:
+            break
+    else:
+        return None
+    before, after = trial.seconds(
+        (searcher, trial.plan), (searcher, trial.plan._replace(last_step=step))
+    )
+    if after > _WORTH_THE_RECALL * before and not forced:
+        return None
+    tuning = dataclasses.replace(exact, step_recall=np.array(assured))
+    return Approximation(tuning, points[-1][1], after, {"last_step": step}, (_cost_curve(points),))

@@ -1,0 +1,101 @@
+"""Tries a tuning on tables in memory, with queries that are held out."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable
+
+import numpy as np
+
+from hashstore.codes.costs import usual_costs
+from hashstore.codes.layout import Tuning
+from hashstore.codes.searcher import Directory, Plan, Searcher, SegmentTables
+from hashstore.index import rows
+from hashstore.index.keys import KeyMap
+from hashstore.index.query import NO_LIMIT, Answers, thread_count
+from hashstore.index.tables import build_table
+from hashstore.index.tuning import Goal
+from hashstore.storage.snapshot import Snapshot
+
+# Tables on trial take 8 bytes a posting. A larger index is judged by its first rows.
+_MOST_POSTINGS = 1 << 27
+_MOST_QUERIES = 20_000
+_TIMED_BLOCK = 256
+_TIMED_SECONDS = 0.25
+
+
+class Trial:
+    """The codes to build on, and the queries to judge by: the caller's, or stored codes.
+
+    A stored code is held out by asking for one result more and dropping its own.
+    """
+
+    def __init__(
+        self,
+        snapshot: Snapshot,
+        codes: np.ndarray,
+        bits: int,
+        goal: Goal,
+        given: np.ndarray | None,
+        rng: np.random.Generator,
+    ) -> None:
+        self.bits, self.goal = bits, goal
+        self.radius = int(min(goal.radius, bits))
+        self._tombstones, self._owners = snapshot.tombstones.value, KeyMap.of(snapshot).owners
+        tables = len(Tuning().lengths(bits, len(codes))) + 1
+        self.codes = codes[: _MOST_POSTINGS // tables]
+        self.is_whole = len(self.codes) == len(codes)
+        self._own_rows = None
+        if given is None:
+            drawn = rows.sample(snapshot, _MOST_QUERIES, rng)
+            self._own_rows = self._owners[drawn] if len(self._owners) else drawn
+            self.queries = codes[drawn]
+        else:
+            self.queries = given[rng.permutation(len(given))[:_MOST_QUERIES]]
+        k = goal.k + (given is None and goal.k != NO_LIMIT)
+        self.plan = Plan.exact(k, self.radius)
+        self._timed_queries = 0
+
+    def build(self, tuning: Tuning, reused: Searcher | None = None) -> Searcher:
+        """A searcher over one segment, with the substring tables of `reused` if it is given."""
+        count = len(self.codes)
+        layout = tuning.layout(tuning.lengths(self.bits, count), count)
+        tables = (
+            list(reused.directory.segments[0].tables[: len(layout.substrings)]) if reused else []
+        )
+        for hashed in layout.hashes[len(tables) :]:
+            tables.append(build_table(hashed.source(self.codes.view(np.uint8)), count))
+        costs = tuning.costs_or(usual_costs(self.codes.shape[1]))
+        directory = Directory([SegmentTables(0, count, layout, tables)], costs)
+        return Searcher(self.codes, directory, self._tombstones, self._owners)
+
+    def seconds(self, *runs: tuple[Searcher, Plan]) -> list[float]:
+        """The time that a query takes in each run. Runs take turns, so that noise hits all alike.
+
+        The first call settles how many queries are timed, so that later calls can be compared.
+        """
+        totals, done = np.zeros(len(runs)), 0
+        while done < (self._timed_queries or 64 * _TIMED_BLOCK):
+            block = self.queries.take(range(done, done + _TIMED_BLOCK), axis=0, mode="wrap")
+            block = block[: len(self.queries)]
+            for number, (searcher, plan) in enumerate(runs):
+                totals[number] += timed(lambda: searcher.many(block, plan, 1))  # noqa: B023
+            done += len(block)
+            if not self._timed_queries and totals[0] > _TIMED_SECONDS:
+                break
+        self._timed_queries = done
+        return (totals / done).tolist()
+
+    def answers(self, searcher: Searcher, plan: Plan, count: int) -> Answers:
+        """The answers to the first queries, as if their own rows were not stored."""
+        found = searcher.many(self.queries[:count], plan, thread_count(None))
+        if self._own_rows is None:
+            return found
+        return found.where(found.rows != self._own_rows[found.queries]).first(self.goal.k)
+
+
+def timed(work: Callable[[], object]) -> float:
+    """Seconds of this thread's own time, which other processes disturb least."""
+    began = time.thread_time()
+    work()
+    return time.thread_time() - began

@@ -1,0 +1,169 @@
+"""All close pairs between two tables of codes, and what is made of pairs: groups and survivors."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numba import types
+
+from hashstore.kernels.bit_hashing import posting_of
+from hashstore.kernels.intrinsics import LANES, lanes_within, popcount, prefetch, trailing_zeros
+from hashstore.kernels.jit import kernel, reads, routine, step, writes
+from hashstore.kernels.tables import bucket_span, mix, table_at
+
+# A row of `rules` for each table so far: its radius, its budget for bucket and check word
+# together, and where its hash's terms end.
+RADIUS, BUDGET, TERMS_END = range(3)
+# A cursor: where to go on, and the bucket at which to stop.
+BUCKET, MASK, POSTING, LAST_BUCKET = range(4)
+
+# Compares before returning to Python, where Ctrl-C is seen.
+_QUOTA = 1 << 26
+_CODES, _INTEGERS, _FILLED = reads(types.uint64, 2), reads(types.int64), writes(types.int64)
+
+
+@routine
+def _found_earlier(left: Any, right: Any, rules: Any, terms: Any) -> bool:
+    """Whether a table before the last of `rules` passes this pair, and so has reported it."""
+    start = 0
+    for rule in range(len(rules) - 1):
+        own = terms[start : rules[rule, TERMS_END]]
+        differing = posting_of(left, 0, own) ^ posting_of(right, 0, own)
+        if popcount(differing >> 32) <= rules[rule, RADIUS]:  # noqa: SIM102
+            if popcount(differing) <= rules[rule, BUDGET]:
+                return True
+        start = rules[rule, TERMS_END]
+    return False
+
+
+@kernel(
+    types.int64(
+        _CODES,
+        _CODES,
+        _INTEGERS,
+        _INTEGERS,
+        reads(types.int64, 2),
+        _INTEGERS,
+        types.int64,
+        _FILLED,
+        writes(types.int64, 2),
+    )
+)
+def join_buckets(
+    left_codes: Any,
+    right_codes: Any,
+    tables: Any,
+    masks: Any,
+    rules: Any,
+    terms: Any,
+    radius: int,
+    cursor: Any,
+    pairs: Any,
+) -> int:
+    """Compare each left bucket with the right ones that `masks` lead to, from the cursor on.
+
+    `tables` is (left address, right address, bucket bits); with one address it joins a table with
+    itself. Fills `pairs`, which must have room for a whole right bucket, with columns of (left
+    row, right row, distance), and counts them. The cursor is left where the next call goes on.
+    """
+    same = tables[0] == tables[1]
+    left = table_at(tables[0], tables[2], len(left_codes))
+    right = table_at(tables[1], tables[2], len(right_codes))
+    count = compares = 0
+    first_mask, first_posting = cursor[MASK], cursor[POSTING]
+    for bucket in range(cursor[BUCKET], cursor[LAST_BUCKET]):
+        left_start, left_stop = bucket_span(left, bucket)
+        for number in range(first_mask, len(masks) if left_start < left_stop else 0):
+            other = bucket ^ masks[number]
+            if same and other < bucket:
+                continue
+            right_start, right_stop = bucket_span(right, other)
+            budget = rules[-1, BUDGET] - popcount(masks[number])
+            for posting in range(max(left_start, first_posting), left_stop):
+                start = posting + 1 if same and other == bucket else right_start
+                if count + right_stop - start > pairs.shape[1] or compares > _QUOTA:
+                    cursor[BUCKET], cursor[MASK], cursor[POSTING] = bucket, number, posting
+                    return count
+                check = left.checks[np.uint64(posting)]
+                while start < right_stop:
+                    passed = lanes_within(right.checks, start, check, budget)
+                    passed &= (1 << min(right_stop - start, LANES)) - 1
+                    while passed:
+                        left_row = left.rows[posting]
+                        right_row = right.rows[start + trailing_zeros(passed)]
+                        passed &= passed - 1
+                        first, second = left_codes[left_row], right_codes[right_row]
+                        distance = 0
+                        for word in range(len(first)):
+                            distance += popcount(first[word] ^ second[word])
+                        if distance <= radius and not _found_earlier(first, second, rules, terms):
+                            pairs[0, count], pairs[1, count] = left_row, right_row
+                            pairs[2, count] = distance
+                            count += 1
+                    start += LANES
+                    compares += 1
+            first_posting = 0
+        first_mask = 0
+    cursor[BUCKET] = cursor[LAST_BUCKET]
+    return count
+
+
+@step
+def _slot_of(codes: Any, row: int, slots: Any) -> int:
+    hashed = 0
+    for word in range(codes.shape[1]):
+        hashed = mix(hashed ^ np.int64(codes[row, word]))
+    return hashed & (len(slots) - 1)
+
+
+@kernel(types.void(_CODES, _INTEGERS, _FILLED, _FILLED))
+def first_copies(codes: Any, rows: Any, slots: Any, firsts: Any) -> None:
+    """For each of some rows, the first of them with the same code.
+
+    `slots` is a hash table: all -1, and a power of two longer than `rows`.
+    """
+    for i in range(len(rows)):
+        prefetch(slots, _slot_of(codes, rows[min(i + 16, len(rows) - 1)], slots))
+        row = rows[i]
+        slot = _slot_of(codes, row, slots)
+        while slots[slot] >= 0:
+            differing = np.uint64(0)
+            for word in range(codes.shape[1]):
+                differing |= codes[row, word] ^ codes[slots[slot], word]
+            if not differing:
+                break
+            slot = (slot + 1) & (len(slots) - 1)
+        if slots[slot] < 0:
+            slots[slot] = row
+        firsts[i] = slots[slot]
+
+
+@step
+def _root(parents: Any, row: int) -> int:
+    while parents[row] != row:
+        parents[row] = parents[parents[row]]
+        row = parents[row]
+    return row
+
+
+@kernel(types.void(_INTEGERS, _INTEGERS, _FILLED))
+def unite(left: Any, right: Any, parents: Any) -> None:
+    """Join the sets of each pair. A set's root is its least row."""
+    for i in range(len(left)):
+        first, second = _root(parents, left[i]), _root(parents, right[i])
+        parents[max(first, second)] = min(first, second)
+
+
+@kernel(types.void(_FILLED))
+def point_at_roots(parents: Any) -> None:
+    for row in range(len(parents)):  # A parent comes before its child, so it is already done.
+        parents[row] = parents[parents[row]]
+
+
+@kernel(types.void(_INTEGERS, _INTEGERS, writes(types.boolean)))
+def drop_followers(earlier: Any, later: Any, kept: Any) -> None:
+    """Drop the later row of each pair whose earlier row is kept. Pairs ascend by `earlier`."""
+    for i in range(len(earlier)):
+        if kept[earlier[i]]:
+            kept[later[i]] = False
