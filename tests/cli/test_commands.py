@@ -149,6 +149,13 @@ def test_objects_need_a_distance_only_to_measure(add, cli):
         cli(command, "s")
 
 
+def test_tune_prints_its_report(cli, small):
+    Path("queries").write_text("ff01\n")
+    report = cli("tune", "s", "i", "--radius", 2, "--queries", "queries", "--json").out
+    assert json.loads(report)["recall"] == 1
+    assert cli("search", "s", "i", "ff01", "-k", 1).rows == [["d", "1"]]
+
+
 def test_a_plot_has_a_panel_a_curve(tmp_path):
     matplotlib = pytest.importorskip("matplotlib")
     curves = (
