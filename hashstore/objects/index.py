@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -12,13 +13,20 @@ from hashstore.errors import InputError
 from hashstore.index import codec, rows
 from hashstore.index.base import Index
 from hashstore.index.batches import Feed
-from hashstore.index.query import NO_LIMIT, Answers, Request, even_spans, in_threads
+from hashstore.index.labels import Labels
+from hashstore.index.query import NO_LIMIT, Answers, Request, checked_method, even_spans, in_threads
 from hashstore.index.rows import Rows
 from hashstore.index.tables import SegmentPlan
+from hashstore.index.tuning import Fitted, Goal, least_effort, sound_tuning, stored_tuning, tune
 from hashstore.objects import samples, stored
 from hashstore.objects.distance import Distance
+from hashstore.objects.family import derived_words
+from hashstore.objects.model import Model
 from hashstore.objects.scan import scan
+from hashstore.objects.searcher import Searcher
 from hashstore.objects.stored import Objects
+from hashstore.objects.tuner import Options, Tuner, no_tables
+from hashstore.reports import TuneReport
 from hashstore.storage.files import IndexFiles
 from hashstore.storage.snapshot import Snapshot
 
@@ -33,6 +41,7 @@ class ObjectIndex(Index):
     kind = "objects"
     _methods = ("auto", "scan", "dbh")
     _default_threads = 1
+    _pins_searches = False
 
     def __init__(self, files: IndexFiles, store: Any) -> None:
         super().__init__(files, store)
@@ -80,7 +89,9 @@ class ObjectIndex(Index):
 
     def _require_agreement(self, snapshot: Snapshot) -> None:
         """Try the function on the samples that it has not yet been tried on."""
-        untried = [sample for sample in samples.noted(snapshot) if sample not in self._agreed]
+        model = sound_tuning(snapshot, Model.load)
+        known = samples.noted(snapshot) + (model.samples if model else [])
+        untried = [sample for sample in known if sample not in self._agreed]
         samples.require_agreement(snapshot, self._function(), untried, self.name)
         self._agreed += untried
 
@@ -101,27 +112,67 @@ class ObjectIndex(Index):
             count = min(max(_BYTES_A_PIECE // max(map(len, encoded)), 1), _OBJECTS_A_PIECE)
 
     def _add(self, pieces: Iterator[Rows], given: Any, payloads: Any, replace: bool) -> np.ndarray:
+        """Make every call before taking the writer lock, and again if a tuning came between."""
         self._files.require_writable()
         held = list(itertools.islice(pieces, 2))
-        if not held or self._distance is None:
-            return super()._add(itertools.chain(held, pieces), given, payloads, replace)
-        snapshot = self._files.snapshot()
+        while held:
+            snapshot = self._files.snapshot()
+            model = stored_tuning(snapshot, Model.load)
+            measured = self._measure_samples(snapshot, held)
+            if model is not None:
+                held += pieces
+                given, payloads = self._hash(snapshot, model, held, given, payloads)
+            with self._writing() as draft:
+                if draft.manifest.tuning_id == snapshot.manifest.tuning_id:
+                    if measured:
+                        self._agreed += samples.note(draft, measured)
+                    return super()._add(itertools.chain(held, pieces), given, payloads, replace)
+            for new in held:
+                new.derived = None
+        return super()._add(pieces, given, payloads, replace)
+
+    def _measure_samples(self, snapshot: Snapshot, held: list[Rows]) -> list[samples.Sample]:
+        if self._distance is None:
+            return []
         self._require_agreement(snapshot)
-        first = [encoded for new in held for encoded in new.objects or ()]
-        measured = samples.measure_more(snapshot, self._distance, first)
-        with self._writing() as draft:
-            if measured:
-                self._agreed += samples.note(draft, measured)
-            return super()._add(itertools.chain(held, pieces), given, payloads, replace)
+        return samples.measure_more(snapshot, self._distance, _encoded(held))
+
+    def _hash(
+        self, snapshot: Snapshot, model: Model, held: list[Rows], given: Any, payloads: Any
+    ) -> tuple[Any, Any]:
+        """Give a whole batch its derived values. Returns its keys and payloads, to be read again."""
+        distance, count = self._function(), sum(new.count for new in held)
+        given = None if given is None else Feed(given, "keys").take(count + 1)
+        payloads = None if payloads is None else Feed(payloads, "payloads").take(count + 1)
+        labels = Labels(given, payloads)  # Bad ones are refused before the slow part.
+        labels.attach(Rows(count), snapshot.manifest)
+        labels.require_used_up()
+
+        def name(first: int, position: int) -> str:
+            position += first
+            if given is None:
+                return f"item {position}"
+            key = labels.all_keys(None if isinstance(given[0], int | np.integer) else "str")
+            return f"item {position} (key {repr(key.item(position))[:200]})"
+
+        first = 0
+        for new in held:
+            source = functools.partial(name, first)
+            distances = model.pivots.measure_each(snapshot, distance, _encoded([new]), source)
+            new.derived = model.family.derived(distances)
+            first += new.count
+        return given, payloads
 
     def _read_items(self, snapshot: Snapshot, wanted: np.ndarray) -> list[Any]:
         return stored.decoded(snapshot, wanted)
 
     def _row_bytes(self, snapshot: Snapshot) -> dict[str, int]:
-        return {rows.DERIVED: 0}
+        model = stored_tuning(snapshot, Model.load)
+        return {rows.DERIVED: 8 * derived_words(len(model.pivots)) if model else 0}
 
     def _plan_segment(self, snapshot: Snapshot, start: int, stop: int, layout: Any) -> SegmentPlan:
-        return SegmentPlan()
+        model = stored_tuning(snapshot, Model.load)
+        return model.plan_segment(snapshot, start, stop) if model else SegmentPlan()
 
     # Searching.
 
@@ -133,14 +184,68 @@ class ObjectIndex(Index):
 
     def _search(self, snapshot: Snapshot, queries: Any, request: Request, threads: int) -> Answers:
         objects = self._objects(snapshot)
-        if request.method == "dbh":
-            raise InputError(f"method='dbh' needs a tuning; call tune(recall={request.recall})")
+        effort = None
+        model = None
+        if request.recall < 1 and request.method != "scan":
+            model = stored_tuning(snapshot, Model.load)
+            if model is None and request.method == "dbh":
+                raise InputError(
+                    f"method='dbh' needs hash tables, and index {self.name!r} has none; "
+                    f"call tune(recall={request.recall}) first"
+                )
+            if model is not None and model.goal.covers(request, snapshot):
+                effort = least_effort(model.assured, request.recall)
         if not queries:
             return Answers.empty(0, np.float64)
+        if model is not None and effort is not None:
+            searcher = Searcher(self._files, objects, model, request, model.efforts[effort])
+            return Answers.joined(in_threads(searcher.search, queries, threads))
         spans = even_spans(len(queries), _QUERIES_A_TASK, threads)
         return Answers.joined(
             in_threads(lambda span: scan(objects, queries[span], request), spans, threads)
         )
+
+    # Tuning.
+
+    def tune(
+        self,
+        *,
+        recall: float | None = None,
+        radius: float | None = None,
+        k: int | None = None,
+        queries: Iterable[Any] | None = None,
+        method: str = "auto",
+        seed: int = 0,
+        progress: bool = False,
+        pivots: int | None = None,
+        levels: int | None = None,
+        max_calls: int | None = None,
+    ) -> TuneReport:
+        """Build hash tables for searches with up to this `recall`, `k` and `radius`.
+
+        `queries` are samples of real ones; without them, stored objects stand in. `pivots` is the
+        number of objects that every query is compared with, and `levels=1` gives an index that
+        never stops early. Tuning makes at most `max_calls` calls, by default 600 an object. With
+        no recall, or where hashing does not beat the scan, any tables are dropped.
+        """
+        goal = Goal.parse(recall, k, radius)
+        method = checked_method(method, self._methods)
+        options = Options.parse(queries, method, seed, progress, pivots, levels, max_calls)
+        if method == "dbh" and goal.recall == 1:
+            raise InputError("method='dbh' is approximate, so it needs a recall below 1")
+
+        def fit(snapshot: Snapshot, goal: Goal) -> Fitted:
+            if method == "scan" or goal.recall == 1:
+                return no_tables("Exact answers were asked for")
+            self._require_agreement(snapshot)
+            earlier = sound_tuning(snapshot, Model.load)
+            return Tuner(self._objects(snapshot), goal, options, earlier).fit()
+
+        return tune(self._files, self._plan_segment, goal, fit, options.progress)
+
+
+def _encoded(pieces: list[Rows]) -> list[bytes]:
+    return [encoded for piece in pieces for encoded in piece.objects or ()]
 
 
 def _reopen(store: Any, name: str, distance: Callable[[Any, Any], Any], batched: bool) -> Any:

@@ -56,13 +56,19 @@ def measure_more(snapshot: Snapshot, distance: Distance, new: list[bytes]) -> li
     }
     for position in range(0, len(new), max(len(new) // (wanted + 1), 1)):
         sides.setdefault(new[position], ~position)
-    measured = []
-    for pair in list(pairwise(sides))[:wanted]:
-        value = distance.between(*map(codec.decode, pair))
-        if not math.isnan(value):  # A search will report it, with the key.
-            kept = [side if len(side) <= _LARGEST_COPY else sides[side] for side in pair]
-            measured.append([*kept, value])
-    return measured
+    return [
+        [*(side if len(side) <= _LARGEST_COPY else sides[side] for side in pair), value]
+        for *pair, value in measure_chain(distance, list(sides)[: wanted + 1])
+    ]
+
+
+def measure_chain(distance: Distance, encoded: list[bytes]) -> list[Sample]:
+    """Samples by value, from each object to the next. A search will report an invalid distance."""
+    return [
+        [*pair, value]
+        for pair in pairwise(encoded)
+        if not math.isnan(value := distance.between(*map(codec.decode, pair)))
+    ]
 
 
 def note(draft: Draft, measured: list[Sample]) -> list[Sample]:

@@ -31,6 +31,11 @@ class Nearest:
     def full(self) -> bool:
         return len(self.rows) == self.k
 
+    @property
+    def settled(self) -> bool:
+        """Whether nothing can be nearer than what it has."""
+        return self.reach == 0 and self.full
+
     def offer(self, offered: np.ndarray, distances: np.ndarray) -> None:
         """Take in rows that were not offered before."""
         reach = self.reach
@@ -44,6 +49,10 @@ class Nearest:
             self.rows, self.distances = offered[best], distances[best]
             if self.full:
                 self.reach = float(self.distances[-1])
+
+    def narrow(self, k: int, radius: float) -> None:
+        count = min(k, int(self.distances.searchsorted(radius, "right")))
+        self.rows, self.distances = self.rows[:count], self.distances[:count]
 
     def answers(self, method: str, lookups: int, candidates: int, calls: int) -> Answers:
         work = np.array([[METHODS.index(method), lookups, candidates, calls]])

@@ -1,0 +1,205 @@
+"""Finds the rows that collide with a query in distance-based hash tables, and ranks them.
+
+A row of `derived` starts with an object's signature: `WORDS` words of hash bits. A table's key is
+some bits of one word, and its check word is the low half of another. A row collides when its key
+equals the query's and its check word differs in few enough bits. Probing a table and filtering
+rows by their signatures apply that same test, so it does not matter which of them meets a row.
+
+A candidate is one integer that sorts best first: differing bits `<< ROW_BITS | row`.
+"""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numba import types
+
+from hashstore.kernels.intrinsics import (
+    LANES,
+    lanes_within,
+    popcount,
+    prefetch,
+    stack_array,
+    trailing_zeros,
+)
+from hashstore.kernels.jit import kernel, reads, routine, step, writes
+from hashstore.kernels.selection import Selection, is_selected
+from hashstore.kernels.tables import bucket_span, hashed_posting, mix, table_at
+
+WORDS = 16
+ROW_BITS = 40
+# The columns of a table's description in `keys`.
+_KEY_WORD, _KEY_MASK, _CHECK_WORD, _CHECK_BUDGET = range(4)
+_LOW_HALF = np.uint64(0xFFFFFFFF)
+_TILE = 64
+_TILE_WORDS = _TILE * WORDS
+_WAITING = 64
+_WAITING_ROOM = _WAITING + LANES
+_AHEAD = 16
+
+
+class Gathering(NamedTuple):
+    derived: Any
+    signature: Any
+    selection: Selection
+    seen: Any
+    candidates: Any
+
+
+@step
+def _posting(signature: Any, key: Any, bucket_bits: int) -> int:
+    hashed = mix(signature[key[_KEY_WORD]] & np.uint64(key[_KEY_MASK]))
+    bucket = hashed_posting(hashed, bucket_bits) >> 32
+    return bucket << 32 | np.int64(signature[key[_CHECK_WORD]] & _LOW_HALF)
+
+
+@step
+def _differing_bits(derived: Any, row: int, signature: Any) -> int:
+    count = 0
+    for word in range(WORDS):
+        count += popcount(derived[np.uint64(row), word] ^ signature[word])
+    return count
+
+
+@step
+def _prefetch_signature(derived: Any, row: int) -> None:
+    for word in (0, WORDS // 2, WORDS - 1):
+        prefetch(derived, row * derived.shape[1] + word)
+
+
+@step
+def _accept(gathering: Gathering, row: int, count: int) -> int:
+    if gathering.seen[row] or not is_selected(gathering.selection, row):
+        return count
+    gathering.seen[row] = True
+    differing = _differing_bits(gathering.derived, row, gathering.signature)
+    gathering.candidates[count] = differing << ROW_BITS | row
+    return count + 1
+
+
+@routine
+def _accept_equal_keys(gathering: Gathering, keys: Any, waiting: Any, count: int) -> int:
+    """Keys share buckets, so a posting's key is compared once its signature has arrived."""
+    for entry in waiting:
+        row, number = entry >> 8, entry & 255
+        word = keys[number, _KEY_WORD]
+        differing = gathering.derived[row, word] ^ gathering.signature[word]
+        if differing & np.uint64(keys[number, _KEY_MASK]) == 0:
+            count = _accept(gathering, row, count)
+    return count
+
+
+@routine
+def _probe(gathering: Gathering, keys: Any, tables: Any, count: int) -> tuple[int, int]:
+    """Probe one segment. Returns the number of candidates, and of postings examined."""
+    waiting = stack_array(_WAITING_ROOM, np.int64)
+    waits = examined = 0
+    for number in range(len(keys)):
+        address, bucket_bits = tables[number, 0], tables[number, 1]
+        bucket = _posting(gathering.signature, keys[number], bucket_bits) >> 32
+        prefetch(table_at(address, bucket_bits, tables[number, 2]).offsets, bucket)
+    for number in range(len(keys)):
+        table = table_at(tables[number, 0], tables[number, 1], tables[number, 2])
+        posting = _posting(gathering.signature, keys[number], tables[number, 1])
+        start, stop = bucket_span(table, posting >> 32)
+        examined += stop - start
+        check, budget = np.uint32(posting), np.int32(keys[number, _CHECK_BUDGET])
+        for block in range(start, stop, LANES):
+            lanes = lanes_within(table.checks, block, check, budget)
+            lanes &= (1 << min(stop - block, LANES)) - 1
+            while lanes:
+                row = tables[number, 3] + np.int64(table.rows[block + trailing_zeros(lanes)])
+                lanes &= lanes - 1
+                if row < len(gathering.derived) and not gathering.seen[row]:
+                    _prefetch_signature(gathering.derived, row)
+                    waiting[waits] = row << 8 | number
+                    waits += 1
+            if waits >= _WAITING:
+                count = _accept_equal_keys(gathering, keys, waiting[:waits], count)
+                waits = 0
+    return _accept_equal_keys(gathering, keys, waiting[:waits], count), examined
+
+
+@routine
+def _filter(gathering: Gathering, keys: Any, start: int, count: int) -> int:
+    """Test the rows from `start` on, a tile at a time, so that one key meets many at once."""
+    derived = gathering.derived
+    planes = stack_array(_TILE_WORDS, np.uint64)
+    collides = stack_array(_TILE, np.int64)
+    planes[:] = 0
+    for first in range(start, len(derived), _TILE):
+        size = min(_TILE, len(derived) - first)
+        for i in range(size):
+            _prefetch_signature(derived, first + i + _AHEAD)
+            for word in range(WORDS):
+                own = derived[np.uint64(first + i), word]
+                planes[np.uint64(word * _TILE + i)] = own ^ gathering.signature[word]
+        collides[:] = 0
+        for key in keys:
+            key_plane, check_plane = key[_KEY_WORD] * _TILE, key[_CHECK_WORD] * _TILE
+            mask, budget = np.uint64(key[_KEY_MASK]), key[_CHECK_BUDGET]
+            for i in range(_TILE):
+                equal = planes[np.uint64(key_plane + i)] & mask == 0
+                close = popcount(planes[np.uint64(check_plane + i)] & _LOW_HALF) <= budget
+                collides[i] |= np.int64(equal & close)
+        for i in range(size):
+            if collides[i]:
+                count = _accept(gathering, first + i, count)
+    return count
+
+
+@kernel(
+    types.UniTuple(types.int64, 2)(
+        reads(types.uint64, 2),
+        reads(types.uint64),
+        reads(types.int64, 2),
+        reads(types.int64, 3),
+        types.int64,
+        reads(types.uint64),
+        reads(types.int64),
+        types.boolean,
+        writes(types.boolean),
+        writes(types.int64),
+    )
+)
+def gather(
+    derived: Any,
+    signature: Any,
+    keys: Any,
+    tables: Any,
+    tail_start: int,
+    tombstones: Any,
+    listed: Any,
+    only_listed: bool,
+    seen: Any,
+    candidates: Any,
+) -> tuple[int, int]:
+    """List the selected rows that collide under any of `keys` and are not yet `seen`.
+
+    `tables[segment, key]` is an address, bucket bits, postings and first row. Returns the number
+    of candidates, and of postings and rows examined.
+    """
+    selection = Selection(tombstones, listed, only_listed)
+    gathering = Gathering(derived, signature, selection, seen, candidates)
+    count, examined = np.int64(0), max(len(derived) - tail_start, 0)
+    for segment in range(len(tables)):
+        count, postings = _probe(gathering, keys, tables[segment], count)
+        examined += postings
+    return _filter(gathering, keys, tail_start, count), examined
+
+
+@kernel(types.void(reads(types.uint64, 2), reads(types.int64), types.int64, writes(types.int64)))
+def fill_postings(derived: Any, key: Any, bucket_bits: int, postings: Any) -> None:
+    for row in range(len(derived)):
+        ahead = (row + _AHEAD) * derived.shape[1]
+        prefetch(derived, ahead + key[_KEY_WORD])
+        prefetch(derived, ahead + key[_CHECK_WORD])
+        postings[row] = _posting(derived[row], key, bucket_bits)
+
+
+@kernel(types.void(reads(types.uint64, 2), reads(types.uint64), writes(types.int64)))
+def count_differing_bits(derived: Any, signature: Any, counts: Any) -> None:
+    for row in range(len(derived)):
+        _prefetch_signature(derived, row + _AHEAD)
+        counts[row] = _differing_bits(derived, row, signature)

@@ -1,0 +1,129 @@
+"""Chooses the levels, and the k and l of each, from the collision statistics of sample queries.
+
+Two objects that agree on a share C of the family's bits collide in one of l tables of k bits with
+chance 1 - (1 - C^k)^l. Accuracy is the mean of that between queries and their true neighbours,
+and cost its sum over the stored objects (Athitsos et al., 2008, equations 8 to 14).
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from hashstore.objects.family import BITS, WORDS
+
+MAX_LEVELS = 16
+_TABLES = 120
+_TABLES_A_LEVEL = 48
+_LONGEST_KEY = 40
+_CHECK_BITS = 32
+# The time of a lookup and of a posting, where ranking a candidate takes 1.
+_LOOKUP_COST, _POSTING_COST = 8.0, 0.1
+# For each number of differing bits, the share that agree.
+AGREEMENT = 1 - np.arange(BITS + 1) / BITS
+
+
+class Level(NamedTuple):
+    """A search ends here if it has its k within `bound`. `keys` describes each table in a row:
+    the key's word and mask, the check word's word, and the bits in which that may differ.
+    """
+
+    bound: float
+    keys: np.ndarray
+
+    @property
+    def key_bits(self) -> int:
+        return int(np.bitwise_count(self.keys[0, 1].view(np.uint64)))
+
+
+class Statistics(NamedTuple):
+    """Each has a row for each sample query that has a true answer.
+
+    `reach` is the distance of its k-th neighbour, or infinite if it has fewer. The others count
+    objects by the bits in which they differ from it: its true neighbours, as shares of 1, and all.
+    """
+
+    reach: np.ndarray
+    neighbours: np.ndarray
+    everything: np.ndarray
+
+
+def collision_chance(key_bits: int, tables: int | np.ndarray) -> np.ndarray:
+    """By the number of differing bits, along the last axis."""
+    return 1 - (1 - AGREEMENT**key_bits) ** tables
+
+
+def fewest_tables(neighbours: np.ndarray, accuracy: float, most: int) -> dict[int, int]:
+    """For each k at which `most` tables suffice, the least l that reaches an accuracy."""
+    found = {}
+    counts = np.arange(1, most + 1)[:, None]
+    for key_bits in range(1, _LONGEST_KEY + 1):
+        enough = np.flatnonzero(
+            (collision_chance(key_bits, counts) * neighbours).sum(1) >= accuracy
+        )
+        if not len(enough):
+            break
+        found[key_bits] = int(enough[0]) + 1
+    return found
+
+
+def groups(reach: np.ndarray, levels: int) -> list[tuple[float, np.ndarray]]:
+    """Each level's bound and queries, by quantile of reach. Ties can leave fewer levels."""
+    bounds = np.unique(np.quantile(reach, np.arange(1, levels + 1) / levels, method="lower"))
+    bounds[-1] = math.inf
+    level_of = bounds.searchsorted(reach)
+    return [(bound, level_of == number) for number, bound in enumerate(bounds.tolist())]
+
+
+def choose_levels(
+    statistics: Statistics, levels: int, miss: float, rng: np.random.Generator
+) -> list[Level]:
+    """Levels whose tables should each lose no more than `miss` of their queries' neighbours."""
+    grouped = groups(statistics.reach, levels)
+    most = min(_TABLES // len(grouped), _TABLES_A_LEVEL)
+    chosen = []
+    for bound, members in grouped:
+        neighbours = statistics.neighbours[members].mean(axis=0)
+        everything = statistics.everything[members].mean(axis=0)
+        shapes = fewest_tables(neighbours, 1 - miss, most) or {0: 1}
+        key_bits, tables = min(shapes.items(), key=lambda shape: _cost(everything, *shape))
+        budget = _check_budget(neighbours, miss) if key_bits else _CHECK_BITS
+        chosen.append(Level(bound, _draw_keys(key_bits, tables, budget, rng)))
+    return chosen
+
+
+def every_row() -> Level:
+    """A level in which everything collides."""
+    return Level(math.inf, np.array([[0, 0, 0, _CHECK_BITS]]))
+
+
+def _cost(everything: np.ndarray, key_bits: int, tables: int) -> float:
+    candidates = everything @ collision_chance(key_bits, tables)
+    postings = everything @ collision_chance(key_bits, 1)
+    return candidates + tables * (_LOOKUP_COST + _POSTING_COST * postings)
+
+
+def _check_budget(neighbours: np.ndarray, miss: float) -> int:
+    """The fewest differing bits to allow in a check word, for it to stop only `miss` of them."""
+    passing = 0.0
+    for budget in range(_CHECK_BITS):
+        chance = (1 - AGREEMENT) ** budget * AGREEMENT ** (_CHECK_BITS - budget)
+        passing += math.comb(_CHECK_BITS, budget) * (neighbours @ chance)
+        if passing >= 1 - miss:
+            return budget
+    return _CHECK_BITS
+
+
+def _draw_keys(key_bits: int, tables: int, budget: int, rng: np.random.Generator) -> np.ndarray:
+    """Keys take the words in turn, and their bits in turn, so that they overlap least."""
+    keys = np.empty((tables, 4), np.uint64)
+    words = rng.permutation(WORDS)
+    places = [rng.permutation(64) for _ in words]
+    for number in range(tables):
+        turn, word = divmod(number, WORDS)
+        taken = places[word].take(range(turn * key_bits, (turn + 1) * key_bits), mode="wrap")
+        mask = sum(1 << place for place in taken.tolist())
+        keys[number] = words[word], mask, words[(word + 1 + turn) % WORDS], budget
+    return keys.view(np.int64)

@@ -1,0 +1,131 @@
+"""Approximate search: pivots, then each level's tables, then calls to the best candidates."""
+
+from __future__ import annotations
+
+import contextlib
+from typing import Any
+
+import numpy as np
+
+from hashstore import kernels
+from hashstore.errors import ClosedError
+from hashstore.index.query import Answers, Request
+from hashstore.objects.descent import descend
+from hashstore.objects.family import narrowed
+from hashstore.objects.hierarchy import Level, every_row
+from hashstore.objects.model import Model
+from hashstore.objects.scan import Nearest
+from hashstore.objects.stored import Objects
+from hashstore.storage.files import IndexFiles, Reading
+from hashstore.storage.snapshot import Snapshot
+
+_NO_TABLES = np.zeros((0, 0, 4), np.int64)
+
+
+class Candidates:
+    """Gathers the rows that collide with one query, each once. Counts its work."""
+
+    def __init__(
+        self,
+        derived: np.ndarray,
+        dead: np.ndarray,
+        request: Request,
+        signature: np.ndarray,
+        known: np.ndarray,
+    ) -> None:
+        """`known` are the rows whose distances need no call."""
+        self.lookups = self.examined = 0
+        self._derived = derived
+        self._signature = signature
+        self._selection = dead, request.listed, request.only_listed
+        self._seen = np.zeros(len(derived), bool)
+        self._seen[known] = True
+
+    def gather(
+        self, levels: list[Level], number: int, tables: np.ndarray = _NO_TABLES, tail_start: int = 0
+    ) -> np.ndarray:
+        """As `descend` needs. The rows from `tail_start` on are filtered by their bits."""
+        keys = (levels[number] if number < len(levels) else every_row()).keys
+        # Memory that is not written costs nothing.
+        found = np.empty(len(self._derived), np.int64)
+        count, examined = kernels.dbh.gather(
+            self._derived,
+            self._signature,
+            keys,
+            tables,
+            tail_start,
+            *self._selection,
+            self._seen,
+            found,
+        )
+        self.lookups += len(tables) * len(keys)
+        self.examined += examined
+        return found[:count].copy()
+
+
+class Searcher:
+    """Answers one request on one snapshot, which need not be pinned."""
+
+    def __init__(
+        self, files: IndexFiles, objects: Objects, model: Model, request: Request, effort: int
+    ) -> None:
+        self._files = files
+        self._objects = objects
+        self._model = model
+        self._request = request
+        self._effort = effort
+        # The pivots that are also rows which the search may return.
+        self._pivots, self._pivot_rows = model.pivots.live(objects.snapshot)
+        if len(request.listed):
+            allowed = np.isin(self._pivot_rows, request.listed) == request.only_listed
+            self._pivots, self._pivot_rows = self._pivots[allowed], self._pivot_rows[allowed]
+        self._derived = model.derived(objects.snapshot)
+
+    def search(self, query: Any) -> Answers:
+        objects, model, request = self._objects, self._model, self._request
+        snapshot = objects.snapshot
+        to_pivots = model.pivots.measure(snapshot, objects.distance, query, lambda: "the query")
+        signature = model.family.signatures(narrowed(to_pivots)[None])[0]
+        # The search that was calibrated runs, and a narrower request takes part of its answer.
+        nearest = Nearest(model.goal.k, model.goal.radius)
+        nearest.offer(self._pivot_rows, to_pivots[self._pivots])
+        candidates = Candidates(
+            self._derived, snapshot.tombstones.value, request, signature, self._pivot_rows
+        )
+        calls = len(to_pivots) + descend(
+            nearest,
+            model.levels,
+            self._effort,
+            lambda number: self._gather(candidates, number),
+            lambda rows: objects.measure(query, rows),
+        )
+        nearest.narrow(request.k, request.radius)
+        return nearest.answers("dbh", candidates.lookups, candidates.examined, calls)
+
+    def _gather(self, candidates: Candidates, number: int) -> np.ndarray:
+        """Tables are pinned only here, never while the function runs.
+
+        Any later tables of the generation serve, since rows that the snapshot lacks are ignored.
+        If the generation is gone, the snapshot's own bits give the same candidates.
+        """
+        levels = self._model.levels
+        if number < len(levels):
+            with contextlib.suppress(ClosedError), Reading(self._files) as latest:
+                if latest.directory == self._objects.snapshot.directory:
+                    tables = _tables_by_level(latest, levels)[number]
+                    return candidates.gather(levels, number, tables, latest.tail_start)
+        return candidates.gather(levels, number)
+
+
+def _tables_by_level(snapshot: Snapshot, levels: list[Level]) -> list[np.ndarray]:
+    kept = snapshot.stored_segments.derived
+    if Searcher not in kept:
+        described = [
+            (table.address, table.bucket_bits, table.postings, segment.start)
+            for segment in snapshot.segments
+            for table in segment.tables
+        ]
+        ends = np.cumsum([len(level.keys) for level in levels])
+        tables = np.array(described, np.int64).reshape(-1, ends[-1], 4)
+        kept[Searcher] = [part.copy() for part in np.split(tables, ends[:-1], axis=1)]
+    return kept[Searcher]

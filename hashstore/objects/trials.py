@@ -1,0 +1,204 @@
+"""Sample queries with their true answers, and the search tried out on them."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hashstore import kernels
+from hashstore.index.query import Answers, Request
+from hashstore.index.tuning import Goal, assured_recall, recalls
+from hashstore.objects.descent import descend, rows_of
+from hashstore.objects.family import BITS, Family, narrowed, pivot_distances
+from hashstore.objects.hierarchy import Level, Statistics
+from hashstore.objects.scan import Nearest, pages
+from hashstore.objects.searcher import Candidates
+from hashstore.objects.stored import Objects
+
+# The distances and the candidates that all the sample queries together keep in memory.
+_REMEMBERED = 1 << 22
+_EFFORT_GROWTH = 1.2
+
+
+class OutOfCalls(Exception):
+    """The budget does not stretch to the next calls."""
+
+
+class Budget:
+    def __init__(self, calls: int) -> None:
+        self.allowed = calls
+        self.spent = 0
+
+    @property
+    def left(self) -> int:
+        return self.allowed - self.spent
+
+    def spend(self, calls: int) -> None:
+        if calls > self.left:
+            raise OutOfCalls
+        self.spent += calls
+
+
+class Bench(NamedTuple):
+    """The index as it will be once tuned, but with no tables: its bits find the same rows."""
+
+    objects: Objects
+    goal: Goal
+    family: Family
+    derived: np.ndarray
+    live: np.ndarray
+    pivot_rows: np.ndarray
+    budget: Budget
+
+
+class Trial:
+    """One sample query, which is compared with every object.
+
+    Only the distances of the rows with the closest bits are remembered, as a search seldom goes
+    beyond them. If it does, it calls again.
+    """
+
+    def __init__(self, bench: Bench, query: Any, own_row: int | None, remembered: int) -> None:
+        self._bench = bench
+        self._query = query
+        self._remembered = remembered
+        everything = self._measure_all()
+        self._request = Request(bench.goal.k, bench.goal.radius)
+        others = bench.live
+        if own_row is not None:
+            self._request = self._request._replace(listed=self._copies(own_row, everything))
+            others = np.setdiff1d(others, self._request.listed, assume_unique=True)
+        self.truth = Nearest(bench.goal.k, bench.goal.radius)
+        self.truth.offer(others, everything[others])
+
+        to_pivots = everything[bench.pivot_rows]
+        self._signature = bench.family.signatures(narrowed(to_pivots)[None])[0]
+        allowed = ~np.isin(bench.pivot_rows, self._request.listed)
+        self._pivots = bench.pivot_rows[allowed], to_pivots[allowed]
+
+        differing = np.empty(len(bench.derived), np.int64)
+        kernels.dbh.count_differing_bits(bench.derived, self._signature, differing)
+        # Any of the rows that tie with the k-th will do, so the easiest to find stand for them.
+        close = others[everything[others] <= self.truth.reach]
+        close = close[np.lexsort((differing[close], everything[close]))[: len(self.truth.rows)]]
+        self.neighbour_bits = np.bincount(differing[close], minlength=BITS + 1)
+        self.object_bits = np.bincount(differing[others], minlength=BITS + 1)
+        if len(others) > remembered:
+            others = np.sort(others[np.argpartition(differing[others], remembered)[:remembered]])
+        self._rows, self._distances = others, everything[others]
+        self._levels: list[Level] = []
+        self._gathered: dict[int, np.ndarray] = {}
+
+    def search(self, levels: list[Level], effort: int) -> Answers:
+        if levels is not self._levels:
+            self._levels, self._gathered = levels, {}
+        nearest = Nearest(self._request.k, self._request.radius)
+        nearest.offer(*self._pivots)
+        gathered: list[np.ndarray] = []
+        bench = self._bench
+        dead = bench.objects.snapshot.tombstones.value
+
+        def gather(number: int) -> np.ndarray:
+            found = self._gathered.get(number)
+            if found is None:
+                known = np.concatenate([bench.pivot_rows, *map(rows_of, gathered)])
+                candidates = Candidates(bench.derived, dead, self._request, self._signature, known)
+                found = candidates.gather(levels, number)
+                if sum(map(len, gathered)) + len(found) <= 4 * self._remembered:
+                    self._gathered[number] = found
+            gathered.append(found)
+            return found
+
+        calls = len(bench.pivot_rows) + descend(nearest, levels, effort, gather, self._measure)
+        return nearest.answers("dbh", 0, sum(map(len, gathered)), calls)
+
+    def _measure_all(self) -> np.ndarray:
+        bench = self._bench
+        bench.budget.spend(len(bench.live))
+        distances = np.full(len(bench.derived), math.inf)
+        for page in pages(bench.objects.snapshot, bench.goal.request()):
+            distances[page] = bench.objects.measure(self._query, page)
+        return distances
+
+    def _copies(self, own_row: int, distances: np.ndarray) -> np.ndarray:
+        """The query's row and its duplicates, which would make it easier than a new query."""
+        live = self._bench.live
+        alike = live[distances[live] == distances[own_row]]
+        to_pivots = pivot_distances(self._bench.derived)
+        return alike[(to_pivots[alike] == to_pivots[own_row]).all(axis=1)]
+
+    def _measure(self, rows: np.ndarray) -> np.ndarray:
+        places = np.minimum(self._rows.searchsorted(rows), len(self._rows) - 1)
+        distances = self._distances[places]
+        missing = self._rows[places] != rows
+        if missing.any():
+            self._bench.budget.spend(int(missing.sum()))
+            distances[missing] = self._bench.objects.measure(self._query, rows[missing])
+            known = np.concatenate([self._rows, rows[missing]])
+            order = known.argsort(kind="stable")
+            self._rows = known[order]
+            self._distances = np.concatenate([self._distances, distances[missing]])[order]
+        return distances
+
+
+def make_trials(
+    bench: Bench, queries: list[tuple[Any, int | None]], advance: Callable[[float], object]
+) -> list[Trial]:
+    """Trials of the queries that have a true answer. Each comes with its own row, or None."""
+    trials = []
+    for query, own_row in queries:
+        trial = Trial(bench, query, own_row, max(_REMEMBERED // len(queries), 1))
+        if len(trial.truth.rows):
+            trials.append(trial)
+        advance(1)
+    return trials
+
+
+def statistics_of(trials: list[Trial]) -> Statistics:
+    return Statistics(
+        np.array([trial.truth.reach if trial.truth.full else math.inf for trial in trials]),
+        np.array([trial.neighbour_bits / len(trial.truth.rows) for trial in trials]),
+        np.array([trial.object_bits for trial in trials]),
+    )
+
+
+class Point(NamedTuple):
+    """The search at one effort. `calls` and `candidates` are means."""
+
+    effort: int
+    calls: float
+    candidates: float
+    recall: float
+    assured: float
+
+
+def sweep(trials: list[Trial], levels: list[Level], goal: Goal, most_calls: float) -> list[Point]:
+    """Growing efforts, until one assures the goal, or more effort is useless or too costly."""
+    truth = Answers.joined([trial.truth.answers("scan", 0, 0, 0) for trial in trials])
+    points: list[Point] = []
+    effort = 2
+    while not points or points[-1].assured < goal.recall:
+        try:
+            found = Answers.joined([trial.search(levels, effort) for trial in trials])
+        except OutOfCalls:
+            break
+        _, _, candidates, calls = found.work.mean(axis=0).tolist()
+        if calls > most_calls:
+            break
+        per_query = recalls(truth, found)
+        # The tuning also serves a smaller k, where ties with the k-th are no help.
+        assured = min(
+            assured_recall(per_query), assured_recall(recalls(_first(truth), _first(found)))
+        )
+        points.append(Point(effort, calls, candidates, float(per_query.mean()), float(assured)))
+        if effort >= found.work[:, 2].max():
+            break
+        effort = math.ceil(effort * _EFFORT_GROWTH)
+    return points
+
+
+def _first(answers: Answers) -> Answers:
+    return Answers.merged([answers], 1)
