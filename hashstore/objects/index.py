@@ -140,7 +140,7 @@ class ObjectIndex(Index):
     def _hash(
         self, snapshot: Snapshot, model: Model, held: list[Rows], given: Any, payloads: Any
     ) -> tuple[Any, Any]:
-        """Give a whole batch its derived values. Returns its keys and payloads, to be read again."""
+        """Give a whole batch its derived values. Returns its keys and payloads, reusable."""
         distance, count = self._function(), sum(new.count for new in held)
         given = None if given is None else Feed(given, "keys").take(count + 1)
         payloads = None if payloads is None else Feed(payloads, "payloads").take(count + 1)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -9,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hashstore import kernels
-from hashstore.index.query import Answers, Request
+from hashstore.index.query import NO_LIMIT, Answers, Request
 from hashstore.index.tuning import Goal, assured_recall, recalls
 from hashstore.objects.descent import descend, rows_of
 from hashstore.objects.family import BITS, Family, narrowed, pivot_distances
@@ -87,12 +88,14 @@ class Trial:
         self.neighbour_bits = np.bincount(differing[close], minlength=BITS + 1)
         self.object_bits = np.bincount(differing[others], minlength=BITS + 1)
         if len(others) > remembered:
-            others = np.sort(others[np.argpartition(differing[others], remembered)[:remembered]])
+            closest = others[np.argpartition(differing[others], remembered)[:remembered]]
+            others = np.union1d(closest, close)
         self._rows, self._distances = others, everything[others]
         self._levels: list[Level] = []
         self._gathered: dict[int, np.ndarray] = {}
 
-    def search(self, levels: list[Level], effort: int) -> Answers:
+    def search(self, levels: list[Level], effort: int | None) -> Answers:
+        """With no `effort`, the best that the tables allow, which takes no calls."""
         if levels is not self._levels:
             self._levels, self._gathered = levels, {}
         nearest = Nearest(self._request.k, self._request.radius)
@@ -112,8 +115,11 @@ class Trial:
             gathered.append(found)
             return found
 
-        calls = len(bench.pivot_rows) + descend(nearest, levels, effort, gather, self._measure)
-        return nearest.answers("dbh", 0, sum(map(len, gathered)), calls)
+        measure = self._measure if effort else self._recollect
+        calls = len(bench.pivot_rows) + descend(
+            nearest, levels, effort or NO_LIMIT, gather, measure
+        )
+        return nearest.answers("dbh", 0, 0, calls)
 
     def _measure_all(self) -> np.ndarray:
         bench = self._bench
@@ -130,10 +136,13 @@ class Trial:
         to_pivots = pivot_distances(self._bench.derived)
         return alike[(to_pivots[alike] == to_pivots[own_row]).all(axis=1)]
 
-    def _measure(self, rows: np.ndarray) -> np.ndarray:
+    def _recollect(self, rows: np.ndarray, unknown: float = math.inf) -> np.ndarray:
         places = np.minimum(self._rows.searchsorted(rows), len(self._rows) - 1)
-        distances = self._distances[places]
-        missing = self._rows[places] != rows
+        return np.where(self._rows[places] == rows, self._distances[places], unknown)
+
+    def _measure(self, rows: np.ndarray) -> np.ndarray:
+        distances = self._recollect(rows, unknown=math.nan)
+        missing = np.isnan(distances)
         if missing.any():
             self._bench.budget.spend(int(missing.sum()))
             distances[missing] = self._bench.objects.measure(self._query, rows[missing])
@@ -166,39 +175,42 @@ def statistics_of(trials: list[Trial]) -> Statistics:
 
 
 class Point(NamedTuple):
-    """The search at one effort. `calls` and `candidates` are means."""
+    """The search at one effort. `calls` is a mean."""
 
     effort: int
     calls: float
-    candidates: float
     recall: float
     assured: float
 
 
+def reaches(points: list[Point], goal: Goal) -> bool:
+    return bool(points) and points[-1].assured >= goal.recall
+
+
+def recall_ceiling(trials: list[Trial], levels: list[Level]) -> float:
+    """The recall that would be assured if every candidate were called."""
+    return _try_out(trials, levels, None).assured
+
+
 def sweep(trials: list[Trial], levels: list[Level], goal: Goal, most_calls: float) -> list[Point]:
-    """Growing efforts, until one assures the goal, or more effort is useless or too costly."""
-    truth = Answers.joined([trial.truth.answers("scan", 0, 0, 0) for trial in trials])
+    """Growing efforts, until one assures the goal, or costs too many calls."""
     points: list[Point] = []
     effort = 2
-    while not points or points[-1].assured < goal.recall:
-        try:
-            found = Answers.joined([trial.search(levels, effort) for trial in trials])
-        except OutOfCalls:
-            break
-        _, _, candidates, calls = found.work.mean(axis=0).tolist()
-        if calls > most_calls:
-            break
-        per_query = recalls(truth, found)
-        # The tuning also serves a smaller k, where ties with the k-th are no help.
-        assured = min(
-            assured_recall(per_query), assured_recall(recalls(_first(truth), _first(found)))
-        )
-        points.append(Point(effort, calls, candidates, float(per_query.mean()), float(assured)))
-        if effort >= found.work[:, 2].max():
-            break
-        effort = math.ceil(effort * _EFFORT_GROWTH)
+    with contextlib.suppress(OutOfCalls):
+        while (point := _try_out(trials, levels, effort)).calls <= most_calls:
+            points.append(point)
+            if reaches(points, goal) or effort > most_calls:
+                break
+            effort = math.ceil(effort * _EFFORT_GROWTH)
     return points
 
 
-def _first(answers: Answers) -> Answers:
-    return Answers.merged([answers], 1)
+def _try_out(trials: list[Trial], levels: list[Level], effort: int | None) -> Point:
+    truth = Answers.joined([trial.truth.answers("scan", 0, 0, 0) for trial in trials])
+    found = Answers.joined([trial.search(levels, effort) for trial in trials])
+    per_query = recalls(truth, found)
+    # The tuning also serves a smaller k, where ties with the k-th are no help.
+    of_nearest = recalls(Answers.merged([truth], 1), Answers.merged([found], 1))
+    assured = min(float(assured_recall(per_query)), float(assured_recall(of_nearest)))
+    calls = float(found.work[:, 3].mean())
+    return Point(effort or NO_LIMIT, calls, float(per_query.mean()), assured)

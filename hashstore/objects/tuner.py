@@ -18,7 +18,17 @@ from hashstore.objects.family import draw_family
 from hashstore.objects.hierarchy import MAX_LEVELS, Level, choose_levels
 from hashstore.objects.model import Model
 from hashstore.objects.stored import Objects
-from hashstore.objects.trials import Bench, Budget, Point, Trial, make_trials, statistics_of, sweep
+from hashstore.objects.trials import (
+    Bench,
+    Budget,
+    Point,
+    Trial,
+    make_trials,
+    reaches,
+    recall_ceiling,
+    statistics_of,
+    sweep,
+)
 from hashstore.reports import Curve, TuneReport
 from hashstore.storage.snapshot import Snapshot
 
@@ -32,8 +42,10 @@ _BALANCING_SAMPLE = 1000
 _RESERVE = 0.05
 # Hashing is worth its tables only if it makes at most this share of a scan's calls.
 _WORTHWHILE = 0.7
-# The shares of the allowed misses that the tables may cause, tried in turn. Ranking has the rest.
-_TABLE_MISSES = (0.2, 0.02, 0.0)
+# The shares of the allowed misses that a level may cause, from narrow tables to wide.
+_TABLE_MISSES = (1.0, 0.2, 0.02, 0.0)
+# Wider tables take longer to probe, so they must bring the calls down to this share.
+_WORTH_WIDENING = 0.95
 
 
 class Options(NamedTuple):
@@ -146,7 +158,7 @@ class Tuner:
                 self._budget.spent,
             )
         levels, points = self._calibrate(trials, rng)
-        if not points or points[-1].assured < goal.recall:
+        if not reaches(points, goal):
             return no_tables(
                 f"On {len(trials)} sample queries hashing did not assure a recall of {goal.recall} "
                 f"in fewer than {self._most_calls:,.0f} calls a query and {self._budget.allowed:,} "
@@ -195,17 +207,27 @@ class Tuner:
     def _calibrate(
         self, trials: list[Trial], rng: np.random.Generator
     ) -> tuple[list[Level], list[Point]]:
-        """The model takes tables to be independent, so wider ones are tried if it was wrong."""
-        statistics = statistics_of(trials)
+        """Widen the tables for as long as that saves calls: what they lose, ranking must make up.
+
+        If the last point does not assure the goal, nothing does.
+        """
+        goal, statistics = self._goal, statistics_of(trials)
+        best: tuple[list[Level], list[Point]] = [], []
+        most_calls = self._most_calls
         with progress_bar(self._options.progress, "calibrating", len(_TABLE_MISSES)) as advance:
             for share in _TABLE_MISSES:
-                miss = share * (1 - self._goal.recall)
+                miss = share * (1 - goal.recall)
                 levels = choose_levels(statistics, self._options.levels, miss, rng)
-                points = sweep(trials, levels, self._goal, self._most_calls)
+                if recall_ceiling(trials, levels) >= goal.recall:
+                    points = sweep(trials, levels, goal, most_calls)
+                    if reaches(points, goal):
+                        best, most_calls = (levels, points), _WORTH_WIDENING * points[-1].calls
+                    elif reaches(best[1], goal):
+                        break
+                    else:
+                        best = levels, points
                 advance(1)
-                if points and points[-1].assured >= self._goal.recall:
-                    break
-        return levels, points
+        return best
 
     def _derive(
         self, model: Model, derived: np.ndarray, source: Snapshot, wanted: np.ndarray

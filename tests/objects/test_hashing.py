@@ -1,0 +1,111 @@
+"""The parts of distance-based hashing, each against the paper's formulas written out plainly."""
+
+import math
+
+import numpy as np
+import pytest
+
+from hashstore import kernels
+from hashstore.index.query import Request
+from hashstore.index.tables import TableSource, build_table
+from hashstore.objects import family, hierarchy
+from hashstore.objects.descent import descend
+from hashstore.objects.hierarchy import Level
+from hashstore.objects.scan import Nearest
+from hashstore.objects.searcher import Candidates
+
+
+def unpacked(signatures):
+    return np.unpackbits(signatures.view(np.uint8), axis=1, bitorder="little")
+
+
+def test_bits_are_balanced_intervals_of_the_line_projection():
+    rng = np.random.default_rng(0)
+    points = rng.random((400, 3))
+    points[1] = points[0]
+    distances = family.narrowed(np.linalg.norm(points[:, None] - points[:8], axis=2))
+    drawn = family.draw_family(distances[:8], distances, rng, bits=128)
+    bits = unpacked(drawn.signatures(distances))
+
+    assert [0, 1] not in drawn.pairs.tolist()
+    assert np.abs(bits.mean(axis=0) - 0.5).max() < 0.01
+    assert len(np.unique(drawn.intervals, axis=0)) > 100
+    for bit, (first, second) in enumerate(drawn.pairs):
+        along = points @ (points[second] - points[first])
+        inside = np.flatnonzero(bits[along.argsort(), bit] == 0)
+        assert np.ptp(inside) + 1 == len(inside)
+
+
+def test_ties_leave_no_constant_bit():
+    rng = np.random.default_rng(0)
+    distances = rng.choice([3, 4, math.inf], (300, 6), p=[0.9, 0.07, 0.03])
+    distances = family.narrowed(distances)
+    drawn = family.draw_family(np.ones((6, 6)), distances, rng, bits=64)
+    assert (np.ptp(unpacked(drawn.signatures(distances)), axis=0) == 1).all()
+    assert family.draw_family(np.zeros((6, 6)), distances, rng) is None
+    assert family.draw_family(np.ones((6, 6)), np.ones((9, 6), np.float32), rng, bits=64) is None
+
+
+def test_fewest_tables_solves_the_collision_formula():
+    neighbours = np.zeros(family.BITS + 1)
+    neighbours[family.BITS // 8] = 1
+    needed = {k: math.ceil(math.log(0.1) / math.log(1 - 0.875**k)) for k in range(1, 41)}
+    expected = {k: tables for k, tables in needed.items() if tables <= 30}
+    assert hierarchy.fewest_tables(neighbours, 0.9, 30) == expected
+
+
+def test_levels_split_queries_by_quantile_and_merge_on_ties():
+    grouped = hierarchy.groups(np.arange(100.0), 5)
+    assert [bound for bound, _ in grouped] == [19, 39, 59, 79, math.inf]
+    assert [members.sum() for _, members in grouped] == [20] * 5
+    tied = hierarchy.groups(np.array([1.0] * 90 + [2.0] * 10), 5)
+    assert [(bound, members.sum()) for bound, members in tied] == [(1, 90), (math.inf, 10)]
+
+
+@pytest.mark.parametrize("tail_start", [0, 333, 700])
+def test_tables_and_tail_give_the_rows_that_collide(tail_start):
+    assert (family.WORDS, family.ROW_BITS) == (kernels.dbh.WORDS, kernels.dbh.ROW_BITS)
+    rng = np.random.default_rng(tail_start)
+    derived = rng.integers(0, 1 << 64, (700, family.WORDS + 3), np.uint64)
+    signature = derived[5, : family.WORDS].copy()
+    keys = hierarchy._draw_keys(4, 20, 14, rng)
+    built = []
+    for key in keys:
+        postings = np.empty(tail_start, np.int64)
+        kernels.dbh.fill_postings(derived[:tail_start], key, 2, postings)
+        built.append(build_table(TableSource(2, lambda a, b, p=postings: p[a:b]), tail_start))
+    tables = np.array([[(table.address, 2, table.postings, 0) for table in built]])
+
+    def collides(differing):
+        return any(
+            differing[word] & mask == 0 and (differing[check] % 2**32).bit_count() <= budget
+            for word, mask, check, budget in keys.view(np.uint64).tolist()
+        )
+
+    excluded = np.arange(100, 200)
+    expected = [
+        sum(word.bit_count() for word in differing) << family.ROW_BITS | row
+        for row, differing in enumerate((derived[:, : family.WORDS] ^ signature).tolist())
+        if row >= 4 and row not in excluded and row != 5 and collides(differing)
+    ]
+    request, dead = Request(1, math.inf, listed=excluded), np.array([0b1111], np.uint64)
+    candidates = Candidates(derived, dead, request, signature, np.array([5]))
+    found = candidates.gather([Level(math.inf, keys)], 0, tables, tail_start)
+    assert 50 < len(expected) < 400
+    assert sorted(found.tolist()) == sorted(expected)
+
+
+@pytest.mark.parametrize(("bound", "called"), [(5, [1, 0]), (4, [1, 0, 3, 2])])
+def test_a_search_calls_the_best_ranked_and_stops_at_a_level_whose_bound_it_meets(bound, called):
+    distances = np.array([9.0, 5.0, 8.0, 3.0, 1.0])
+    candidates = np.array([20, 10, 30, 5, 40]) << family.ROW_BITS | np.arange(5)
+    levels = [Level(bound, None), Level(math.inf, None)]
+    calls = []
+
+    def measure(rows):
+        calls.extend(rows.tolist())
+        return distances[rows]
+
+    by_level = np.split(candidates, [3])
+    assert descend(Nearest(1, math.inf), levels, 2, by_level.__getitem__, measure) == len(called)
+    assert calls == called
