@@ -105,7 +105,7 @@ class Catalog:
             if self.pointer(name) is not None:
                 return
             pointer = Pointer(name, kind, settings, secrets.token_hex(8), generation_name())
-            unfinished = disk.scrap_path(self.path)
+            unfinished = disk.scrap_path(self._indexes)
             try:
                 with contextlib.closing(
                     Generation.create(unfinished / pointer.generation)
@@ -163,6 +163,8 @@ class Catalog:
         except BaseException:
             for leftover in [*reversed(moved), unfinished]:
                 disk.remove(leftover)
+                if os.path.exists(leftover):
+                    break  # The scrap stays too, to tell the next backup whose files these are.
             if not existed and not disk.entries(path):
                 disk.remove(path)
             raise
@@ -171,12 +173,9 @@ class Catalog:
     def _require_vacant(self, path: Path) -> None:
         """Accept an empty directory, or clear one that has only what a killed backup left."""
         present = set(disk.entries(path)) - _CLUTTER if os.path.isdir(path) else {path.name}
-        scraps = sorted(name for name in present if name.startswith(disk.SCRAP_PREFIX))
-        leftovers = scraps
-        for scrap in scraps:
-            inside = disk.entries(path / scrap) if os.path.isdir(path / scrap) else []
-            if MARKER_FILE in inside and "locks" in inside and self._indexes.name not in inside:
-                leftovers = [self._indexes.name, *scraps]  # It died between its two renames.
+        leftovers = [name for name in present if name.startswith(disk.SCRAP_PREFIX)]
+        if leftovers:
+            leftovers.insert(0, self._indexes.name)  # It may have died between its two renames.
         if present.difference(leftovers):
             raise InputError(f"{path} is not empty; give a new path or an empty directory")
         for name in leftovers:

@@ -40,7 +40,7 @@ DAMAGE = (
 
 def create(directory: Path) -> None:
     try:
-        lmdb.open(str(directory), map_size=1 << 20, mode=0o777, lock=False, lib_version=0).close()
+        lmdb.open(bytes(directory), map_size=1 << 20, mode=0o777, lock=False, lib_version=0).close()
     except lmdb.Error as error:
         raise translated(error, "create", directory / DATA_FILE) from error
 
@@ -87,7 +87,7 @@ def _mapped(path: Path, locking: bool, least: int) -> Any:
     while True:
         try:
             return lmdb.open(
-                str(path.parent),
+                bytes(path.parent),
                 map_size=(least + spare) >> 16 << 16,
                 readonly=not (locking and os.access(path, os.W_OK)),
                 lock=locking,

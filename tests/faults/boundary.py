@@ -1,0 +1,179 @@
+"""Watches every change that a store makes to its files, to fail it or to lose power at it."""
+
+import contextlib
+import os
+import stat
+from pathlib import Path
+
+import lmdb
+import pytest
+
+from hashstore.storage import disk, opening
+from hashstore.storage.environment import Environment
+
+_SYSTEM_CALLS = ("open", "makedirs", "posix_fallocate", "ftruncate", "replace")
+
+
+class _WatchedOs:
+    """Stands in for `os` in the one module that writes, so that its error handling is tested."""
+
+    def __init__(self, step, synced):
+        self._step, self._synced = step, synced
+
+    def __getattr__(self, name):
+        if name not in _SYSTEM_CALLS:
+            return getattr(os, name)
+        real = getattr(os, name)
+
+        def call(*arguments, **options):
+            if name != "open" or not os.path.exists(arguments[0]):
+                self._step(name)
+            return real(*arguments, **options)
+
+        return call
+
+    def pwrite(self, descriptor, data, offset):
+        written = os.pwrite(descriptor, data[: len(data) // 2], offset)
+        self._step("write")  # With half of it written.
+        return written + os.pwrite(descriptor, data[written:], offset + written)
+
+    def fsync(self, descriptor):
+        self._step("sync")
+        self._synced(descriptor)
+
+    fdatasync = fsync
+
+
+@contextlib.contextmanager
+def watching(step, synced=lambda descriptor: None):
+    """Calls `step(name)` before each change, which fails if that raises `OSError`."""
+    real_apply, real_open, real_remove = Environment._apply, lmdb.open, disk.remove
+
+    def lmdb_step(name):
+        try:
+            step(name)
+        except OSError as error:
+            failure = lmdb.Error(error.strerror)
+            failure.code = error.errno
+            raise failure from None
+
+    def apply(self, environment, changes):
+        lmdb_step("commit")
+        real_apply(self, environment, changes)
+        with open(self.data_path, "rb") as file:  # LMDB's own promise.
+            synced(file.fileno())
+
+    def open_environment(path, **options):
+        if options.get("create", True):
+            lmdb_step("create environment")
+        return real_open(path, **options)
+
+    def remove(path):
+        if os.path.exists(path):
+            with contextlib.suppress(OSError):
+                if files := sorted(file for file in path.rglob("*") if file.is_file()):
+                    files[0].unlink()
+                step("remove")  # With some of it gone.
+                real_remove(path)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(disk, "os", _WatchedOs(step, synced))
+        patch.setattr(disk, "fcntl", None)  # Or macOS would sync unseen.
+        patch.setattr(disk, "remove", remove)
+        patch.setattr(Environment, "_apply", apply)
+        patch.setattr(lmdb, "open", open_environment)
+        yield
+
+
+class Drive:
+    """What a drive is sure to hold of the tree under `root`, which is all synced at first."""
+
+    def __init__(self, root):
+        self._root = root
+        self._descriptors = {}  # Held open, so that no inode number is used twice.
+        self._synced = {}
+        for path in [root, *root.rglob("*")]:
+            if not _is_lock(path.name):
+                self.sync(self._descriptors[self._inode(path)])
+
+    def sync(self, descriptor):
+        status = os.fstat(descriptor)
+        if stat.S_ISDIR(status.st_mode):
+            self._synced[status.st_ino] = self._entries(descriptor)
+        else:
+            self._entries_everywhere()
+            self._synced[status.st_ino] = self._bytes(status.st_ino)
+
+    def after_power_loss(self):
+        """The trees that might be left. Unsynced bytes are lost. Of the directories with unsynced
+        entries, none keeps them, or all do, or just one does, or all but one do.
+        """
+        live = self._entries_everywhere()
+        dirty = {inode for inode, entries in live.items() if entries != self._synced.get(inode, {})}
+        choices = [set(), dirty, *({one} for one in dirty), *(dirty - {one} for one in dirty)]
+        return {
+            self._tree(
+                self._inode(self._root),
+                self._synced | {inode: live[inode] for inode in kept},
+                lambda inode: self._synced.get(inode, b""),
+            )
+            for kept in choices
+        }
+
+    def close(self):
+        for descriptor in self._descriptors.values():
+            os.close(descriptor)
+
+    def _inode(self, name, directory=None):
+        inode = os.stat(name, dir_fd=directory).st_ino
+        if inode not in self._descriptors:
+            self._descriptors[inode] = os.open(name, os.O_RDONLY, dir_fd=directory)
+        return inode
+
+    def _entries(self, descriptor):
+        names = [name for name in os.listdir(descriptor) if not _is_lock(name)]
+        return {name: self._inode(name, descriptor) for name in names}
+
+    def _entries_everywhere(self):
+        found, waiting = {}, [self._inode(self._root)]
+        for inode in waiting:
+            found[inode] = self._entries(self._descriptors[inode])
+            waiting += filter(self._is_directory, found[inode].values())
+        return found
+
+    def _is_directory(self, inode):
+        return stat.S_ISDIR(os.fstat(self._descriptors[inode]).st_mode)
+
+    def _bytes(self, inode):
+        descriptor = self._descriptors[inode]
+        return os.pread(descriptor, os.fstat(descriptor).st_size, 0)
+
+    def _tree(self, inode, entries, read):
+        if not self._is_directory(inode):
+            return read(inode)
+        children = sorted(entries.get(inode, {}).items())
+        return tuple((name, self._tree(child, entries, read)) for name, child in children)
+
+
+def _is_lock(name):
+    # They mean nothing after a restart, and opening LMDB's would drop this process's locks on it.
+    return name in ("locks", opening.LOCK_FILE)
+
+
+def without_scraps(tree):
+    """Trees that are the same but for what lies in scraps recover in the same way."""
+    if isinstance(tree, bytes):
+        return tree
+    return tuple(
+        (name, None if name.startswith(disk.SCRAP_PREFIX) else without_scraps(child))
+        for name, child in tree
+    )
+
+
+def plant(tree, path: Path):
+    if isinstance(tree, bytes):
+        path.write_bytes(tree)
+        return
+    path.mkdir()
+    for name, child in tree:
+        plant(child, path / name)
