@@ -118,7 +118,11 @@ class ObjectIndex(Index):
         while held:
             snapshot = self._files.snapshot()
             model = stored_tuning(snapshot, Model.load)
-            measured = self._measure_samples(snapshot, held)
+            measured = []
+            if self._distance is not None:
+                self._require_agreement(snapshot)
+                if model is None:  # A tuning has a sample of its own.
+                    measured = samples.measure_more(snapshot, self._distance, _encoded(held))
             if model is not None:
                 held += pieces
                 given, payloads = self._hash(snapshot, model, held, given, payloads)
@@ -130,12 +134,6 @@ class ObjectIndex(Index):
             for new in held:
                 new.derived = None
         return super()._add(pieces, given, payloads, replace)
-
-    def _measure_samples(self, snapshot: Snapshot, held: list[Rows]) -> list[samples.Sample]:
-        if self._distance is None:
-            return []
-        self._require_agreement(snapshot)
-        return samples.measure_more(snapshot, self._distance, _encoded(held))
 
     def _hash(
         self, snapshot: Snapshot, model: Model, held: list[Rows], given: Any, payloads: Any
@@ -239,7 +237,10 @@ class ObjectIndex(Index):
                 return no_tables("Exact answers were asked for")
             self._require_agreement(snapshot)
             earlier = sound_tuning(snapshot, Model.load)
-            return Tuner(self._objects(snapshot), goal, options, earlier).fit()
+            fitted = Tuner(self._objects(snapshot), goal, options, earlier).fit()
+            if fitted.model is not None:
+                self._agreed += Model.load(goal, fitted.model).samples
+            return fitted
 
         return tune(self._files, self._plan_segment, goal, fit, options.progress)
 

@@ -154,14 +154,24 @@ class Trial:
 
 
 def make_trials(
-    bench: Bench, queries: list[tuple[Any, int | None]], advance: Callable[[float], object]
+    bench: Bench,
+    queries: list[tuple[Any, int | None]],
+    needed: int,
+    advance: Callable[[float], object],
 ) -> list[Trial]:
-    """Trials of the queries that have a true answer. Each comes with its own row, or None."""
+    """Trials of the queries that have a true answer. Each comes with its own row, or None.
+
+    Where answers are too long to keep in memory, no more trials are made than are `needed`.
+    """
     trials = []
+    neighbours = 0
     for query, own_row in queries:
         trial = Trial(bench, query, own_row, max(_REMEMBERED // len(queries), 1))
         if len(trial.truth.rows):
             trials.append(trial)
+        neighbours += len(trial.truth.rows)
+        if neighbours > _REMEMBERED and len(trials) >= needed:
+            break
         advance(1)
     return trials
 

@@ -150,7 +150,7 @@ class Tuner:
 
         bench = Bench(self._objects, goal, family, derived, live, choice.rows, self._budget)
         with progress_bar(options.progress, "finding true neighbours", len(queries)) as advance:
-            trials = make_trials(bench, queries, advance)
+            trials = make_trials(bench, queries, needed, advance)
         if len(trials) < needed:
             return no_tables(
                 f"Only {len(trials)} of {len(queries)} sample queries have a neighbour, and that "

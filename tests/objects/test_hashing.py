@@ -109,3 +109,10 @@ def test_a_search_calls_the_best_ranked_and_stops_at_a_level_whose_bound_it_meet
     by_level = np.split(candidates, [3])
     assert descend(Nearest(1, math.inf), levels, 2, by_level.__getitem__, measure) == len(called)
     assert calls == called
+
+
+@pytest.mark.parametrize(("radius", "found"), [(math.inf, [0, 1, 2, 3]), (100, [0])])
+def test_a_search_short_of_its_k_takes_other_rows_unless_it_has_a_radius(radius, found):
+    nearest, by_level = Nearest(4, radius), np.split(np.arange(9), [1])
+    descend(nearest, [Level(math.inf, None)], 2, by_level.__getitem__, lambda rows: rows * 1.0)
+    assert nearest.rows.tolist() == found

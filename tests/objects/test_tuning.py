@@ -173,3 +173,18 @@ def test_the_same_seed_gives_the_same_tuning(store, points):
         reports.append(index.tune(recall=0.8, k=1, max_calls=30_000, seed=5))
     assert reports[0].method == "dbh"
     assert reports[0].parameters == reports[1].parameters
+
+
+def test_a_tuned_index_can_be_emptied_and_filled_again(store, recorder, points):
+    index, items = store.objects("points", recorder), points(300, 0)
+    index.add_many(items)
+    report = index.tune(recall=0.8, radius=0.3, max_calls=30_000)
+    index.delete_many(range(300))
+    index.compact()
+    assert len(index.search(items[0], radius=0.3, recall=0.8)) == 0
+
+    recorder.pairs.clear()
+    index.add(items[0])
+    assert len(recorder.pairs) == report.parameters["pivots"]
+    hits = index.search(items[0], radius=0.3, recall=0.8)
+    assert (hits.stats.method, hits.keys.tolist()) == ("dbh", [300])
