@@ -98,7 +98,7 @@ class Curve:
 class TuneReport:
     """What tuning chose, and what it measured on its sample queries.
 
-    Times are seconds a query. `recall` is the measured one; before tuning it is 1.
+    Times are seconds a query. `recall` is measured unless `message` says otherwise.
     """
 
     method: str

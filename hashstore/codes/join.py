@@ -18,7 +18,7 @@ from hashstore import kernels
 from hashstore.codes.assignment import unpacked, varying_bits
 from hashstore.codes.costs import usual_costs
 from hashstore.codes.hashing import CHECK_BITS, BitHash, substring_hashes
-from hashstore.codes.searcher import Directory, Plan, Searcher
+from hashstore.codes.searcher import Directory, Plan, Searcher, most_queries
 from hashstore.index.query import NO_LIMIT, in_threads
 from hashstore.index.tables import build_table
 from hashstore.storage.tables import Table
@@ -27,7 +27,7 @@ BLOCK_WORDS = 1 << 24
 _PAIRS_A_CHUNK = 1 << 18
 _MOST_SUBSTRINGS = 96
 _SAMPLE_ROWS = 2048
-_SCAN_QUERIES, _SCAN_ROWS = 256, 1 << 13
+_SCAN_WORDS = 1 << 18
 
 # Nanoseconds: to set up a table, to file a row, to visit a bucket, to compare a posting with a
 # vector of others, and to read a pair of codes.
@@ -194,17 +194,26 @@ def _by_scanning(
     no_tables = Directory([], usual_costs(first.shape[1]))
     plan = Plan.exact(NO_LIMIT, radius)
 
-    def tile(corner: tuple[int, int]) -> RowPairs:
-        top, side = corner
-        searcher = Searcher(second[: side + _SCAN_ROWS], no_tables, first_row=side)
-        answers = searcher.many(first[top : top + _SCAN_QUERIES], plan, 1)
-        found = RowPairs(top + answers.queries, answers.rows, answers.distances)
+    def scan(tile: tuple[range, range]) -> RowPairs | None:
+        queries, rows = tile
+        searcher = Searcher(second[: rows.stop], no_tables, first_row=rows.start)
+        answers = searcher.few_hits(first[queries.start : queries.stop], plan)
+        if answers is None:
+            return None
+        found = RowPairs(queries.start + answers.queries, answers.rows, answers.distances)
         return found.where(found.left < found.right) if second is first else found
 
-    corners = (
-        (top, side)
-        for top in range(0, len(first), _SCAN_QUERIES)
-        for side in range(top if second is first else 0, len(second), _SCAN_ROWS)
-    )
-    while some := list(itertools.islice(corners, 1 if threads == 1 else 2 * threads)):
-        yield from in_threads(tile, some, threads)
+    for queries in _cut(range(len(first)), most_queries(first.shape[1])):
+        later = range(queries.start if second is first else 0, len(second))
+        tiles = [(queries, rows) for rows in _cut(later, _SCAN_WORDS // first.shape[1])]
+        while tiles:
+            some, tiles = tiles[: 2 * threads], tiles[2 * threads :]
+            for (own, rows), found in zip(some, in_threads(scan, some, threads), strict=True):
+                if found is None:  # Too many pairs for one chunk.
+                    tiles[:0] = [(own, part) for part in _cut(rows, -(-len(rows) // 4))]
+                else:
+                    yield found
+
+
+def _cut(whole: range, length: int) -> list[range]:
+    return [whole[start : start + length] for start in range(0, len(whole), length)]

@@ -144,7 +144,7 @@ class Searcher:
                 space.first_work.tolist(),
             )
         else:
-            answers = self._block(query[None], Plan(*plan), 8 * _USUAL_ROOM)
+            answers = self._block(query[None], Plan(*plan), _USUAL_ROOM + 1)
             found = answers.rows, answers.distances, answers.work[0].tolist()
         _spare_workspaces.append(space)
         return found
@@ -155,14 +155,12 @@ class Searcher:
         is_large = self.codes.size >= _LARGE_SCAN
         if len(queries) < 8 * threads and threads > 1:
             return self._few(queries, plan, threads) if is_large else self.many(queries, plan, 1)
-        longest = min(
-            _WORDS_A_BLOCK // (self.codes.size + 1), 8 * _BLOCK_QUERIES // self.codes.shape[1]
-        )
+        longest = max(_WORDS_A_BLOCK // (self.codes.size + 1), 32)
         if (
             threads > 1
         ):  # Queries differ a hundredfold in cost, so each thread takes several blocks.
             longest = min(longest, max(len(queries) // (4 * threads), 256))
-        spans = even_spans(len(queries), min(max(longest, 32), _BLOCK_QUERIES), threads)
+        spans = even_spans(len(queries), min(longest, most_queries(self.codes.shape[1])), threads)
         return Answers.joined(
             in_threads(lambda span: self._block(queries[span], plan), spans, threads)
         )
@@ -185,24 +183,38 @@ class Searcher:
         spans = even_spans(len(self.codes), len(self.codes), threads)
         return Answers.merged(in_threads(scan, spans, threads), plan.k)
 
+    def few_hits(self, queries: np.ndarray, plan: Plan) -> Answers | None:
+        """The answers to at most `most_queries`, or None if they need more than the usual room."""
+        space = _usual_workspace()
+        try:
+            return self._attempt(queries, plan, space)
+        finally:
+            _spare_workspaces.append(space)
+
     def _block(self, queries: np.ndarray, plan: Plan, room: int = _USUAL_ROOM) -> Answers:
         if plan.k < len(self.codes):
             room = max(room, 4 * len(queries) * min(plan.k, 1 << 14))
-        while True:
-            space = _usual_workspace() if room == _USUAL_ROOM else _Workspace(room)
-            try:
-                outputs = (space.arena, space.distances, space.work)
-                hits = self._kernel(self._address, queries.ravel(), *plan, *outputs)
-                if hits == records.WOULD_SCAN:
-                    raise _WouldScan
-                if hits != records.OUT_OF_ROOM:
-                    work = space.work.reshape(-1, records.WORK_COLUMNS)[: len(queries)].copy()
-                    found = (space.arena[room - hits :].copy(), space.distances[:hits].copy())
-                    return Answers(*found, work[:, records.HITS], work[:, : records.HITS])
-            finally:
-                if room == _USUAL_ROOM:
-                    _spare_workspaces.append(space)
+        answers = self.few_hits(queries, plan) if room == _USUAL_ROOM else None
+        while answers is None:
             room *= 8
+            answers = self._attempt(queries, plan, _Workspace(room))
+        return answers
+
+    def _attempt(self, queries: np.ndarray, plan: Plan, space: _Workspace) -> Answers | None:
+        outputs = (space.arena, space.distances, space.work)
+        hits = self._kernel(self._address, queries.ravel(), *plan, *outputs)
+        if hits == records.WOULD_SCAN:
+            raise _WouldScan
+        if hits == records.OUT_OF_ROOM:
+            return None
+        work = space.work.reshape(-1, records.WORK_COLUMNS)[: len(queries)].copy()
+        found = (space.arena[len(space.arena) - hits :].copy(), space.distances[:hits].copy())
+        return Answers(*found, work[:, records.HITS], work[:, : records.HITS])
+
+
+def most_queries(words: int) -> int:
+    """The most for one block, whose lists of bit planes should stay in cache."""
+    return max(min(4 * _BLOCK_QUERIES // words, _BLOCK_QUERIES), 32)
 
 
 class _WouldScan(Exception):

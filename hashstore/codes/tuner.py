@@ -81,6 +81,8 @@ def fit(snapshot: Snapshot, goal: Goal, codes: np.ndarray, options: Options) -> 
             if by_keys
             else "Measured where to stop"
         )
+        if approximation.parameters.get("queries_with_neighbours") == 0:
+            done += ". No sample query has a neighbour, so the recall below is the model's"
         report = TuneReport(
             "varlen" if by_keys else "mih",
             f"{done}. Pass recall={goal.recall:g}, or less, to search faster.",

@@ -257,8 +257,7 @@ class Index(ABC):
             answers = self._search(snapshot, batch, request, threads)
             stored = reading.payloads_of(snapshot, answers.rows) if payloads else None
             found = keys.keys_of(snapshot, answers.rows)
-        offsets = np.concatenate([[0], answers.counts.cumsum()])
-        return BatchHits(found, answers.distances, offsets, answers.work, stored)
+        return BatchHits(found, answers.distances, answers.offsets, answers.work, stored)
 
     def _search_one(
         self, snapshot: Snapshot, query: Any, request: Request

@@ -80,6 +80,11 @@ class Answers(NamedTuple):
         """For each row found, the query that found it."""
         return np.repeat(np.arange(len(self.counts)), self.counts)
 
+    @property
+    def offsets(self) -> np.ndarray:
+        """Where each query's rows start, and after them where the last end."""
+        return np.concatenate([[0], self.counts.cumsum()])
+
     def where(self, kept: np.ndarray) -> Answers:
         """Only the rows for which `kept` is true."""
         counts = np.bincount(self.queries[kept], minlength=len(self.counts))
@@ -87,8 +92,7 @@ class Answers(NamedTuple):
 
     def first(self, k: int) -> Answers:
         """At most k rows for each query."""
-        starts = self.counts.cumsum() - self.counts
-        return self.where(np.arange(len(self.rows)) - np.repeat(starts, self.counts) < k)
+        return self.where(np.arange(len(self.rows)) - self.offsets[self.queries] < k)
 
 
 def whole_number(value: Any, name: str, least: int) -> int:

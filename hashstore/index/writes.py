@@ -51,10 +51,10 @@ class Adder:
             places = range(done, done + new.count) if new.positions is None else new.positions
             if len(positions):
                 repeated = existing[0] >= self._first_row
-                raise _duplicate(given, int(positions[0]), places, repeated)
+                raise duplicate_error(given, int(positions[0]), places, repeated)
             if firsts is not None:
                 repeat = int(np.argmax(firsts != np.arange(new.count)))
-                raise _duplicate(given, repeat, places, True)
+                raise duplicate_error(given, repeat, places, True)
         superseded = np.unique(existing) if len(existing) > 1 else existing
         if firsts is not None:
             last = np.zeros(new.count, np.int64)
@@ -101,7 +101,7 @@ def first_occurrences(given: Keys) -> np.ndarray | None:
     return firsts if len(seen) < len(firsts) else None
 
 
-def _duplicate(given: Keys, position: int, places: Any, repeated: bool) -> DuplicateKeyError:
+def duplicate_error(given: Keys, position: int, places: Any, repeated: bool) -> DuplicateKeyError:
     where = "comes earlier in this batch" if repeated else "is already in the index"
     return DuplicateKeyError(
         f"the key {repr(given.key(position))[:200]} of item {places[position]} {where}; "

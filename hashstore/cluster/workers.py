@@ -1,0 +1,136 @@
+"""Which worker has each shard, and running a task on each without waiting for ever."""
+
+from __future__ import annotations
+
+import contextlib
+import secrets
+import time
+from typing import Any
+
+from hashstore.cluster import shard
+from hashstore.errors import Error, StorageError
+
+# How long a worker may be away, being restarted, before its shard counts as lost.
+GRACE_SECONDS = 10.0
+_POLL_SECONDS = 0.25
+
+Task = tuple[Any, ...]  # A function, then its arguments.
+
+
+class Workers:
+    """Ties each shard to a worker's address, and to a new one when that worker is restarted."""
+
+    def __init__(self, client: Any, paths: list[str], name: str) -> None:
+        self._client, self._paths, self._name = client, paths, name
+        self._hosts: list[str] = []
+        self._first_seen = sorted(client.nthreads())
+
+    def describe(self, position: int) -> str:
+        return f"shard {position} ({self._paths[position]})"
+
+    def discover(self) -> list[shard.Found | None]:
+        """Ask every worker what it has, and tie each shard to one that has it, or could."""
+        workers = self._first_seen
+        if not workers:
+            raise StorageError("the cluster has no workers; call wait_for_workers() first")
+        seen = {}
+        for worker in workers:
+            self._hosts = [worker] * len(self._paths)
+            seen[worker] = self.run({n: self._inspection(n) for n in range(len(self._paths))})
+        self._hosts = []
+        for position, path in enumerate(self._paths):
+            # One path may name a different shard on each machine.
+            taken = {w for w, other in zip(self._hosts, self._paths, strict=False) if other == path}
+            free = [worker for worker in workers if worker not in taken] or workers
+            choices = (
+                [worker for worker in workers if _position(seen[worker][position]) == position]
+                or [worker for worker in free if seen[worker][position] is not None]
+                or free
+            )
+            self._hosts.append(min(choices, key=self._hosts.count))
+        return [seen[worker][position] for position, worker in enumerate(self._hosts)]
+
+    def run(self, tasks: dict[int, Task]) -> dict[int, Any]:
+        """Run a task for each of some shards. Waits for all, and raises if any failed."""
+        hosts = list(self._hosts)
+        futures = {n: self._submit(hosts[n], task) for n, task in tasks.items()}
+        results, failures = {}, {}
+        for position, task in tasks.items():
+            try:
+                results[position] = self._await(position, task, hosts[position], futures[position])
+            except Error as error:
+                failures[position] = error
+        if failures:
+            kind = type(next(iter(failures.values())))
+            raise kind("; ".join(f"{self.describe(n)}: {error}" for n, error in failures.items()))
+        return results
+
+    def _inspection(self, position: int) -> Task:
+        return shard.inspect, self._paths[position], self._name
+
+    def _submit(self, worker: str, task: Task) -> Any:
+        key = f"hashstore-{task[0].__name__}-{secrets.token_hex(12)}"
+        return self._client.submit(_Call(task), workers=[worker], pure=False, key=key)
+
+    def _await(self, position: int, task: Task, worker: str, future: Any) -> Any:
+        """Dask would hold a task for a lost worker for ever, so this watches for one."""
+        last_seen = time.monotonic()
+        while True:
+            with contextlib.suppress(_Pending):
+                return _result(future, _POLL_SECONDS)
+            present = set(self._client.nthreads())
+            if worker in present:
+                last_seen = time.monotonic()
+            elif successor := self._successor(position, present):
+                future.cancel()
+                worker = self._hosts[position] = successor
+                future = self._submit(worker, task)
+            elif time.monotonic() - last_seen > GRACE_SECONDS:
+                future.cancel()
+                raise StorageError(f"its worker at {worker} is lost; restart it, and call again")
+
+    def _successor(self, position: int, present: set[str]) -> str | None:
+        """A worker that has joined since the start and has the shard on its disk."""
+        for worker in sorted(present.difference(self._first_seen)):
+            with contextlib.suppress(_Pending):
+                found = _result(self._submit(worker, self._inspection(position)), GRACE_SECONDS)
+                if _position(found) == position:
+                    return worker
+        return None
+
+
+def _position(found: shard.Found | None) -> int | None:
+    return found.place.position if found and found.place else None
+
+
+class _Pending(Exception):
+    pass
+
+
+def _result(future: Any, timeout: float) -> Any:
+    try:
+        value, error = future.result(timeout=timeout)
+    except TimeoutError:
+        raise _Pending from None
+    except Exception as failure:
+        raise StorageError(f"its task did not finish: {failure!r}") from failure
+    if error is not None:
+        raise error
+    return value
+
+
+class _Call:
+    """Hides a task's arguments from Dask, which would search keys and payloads for tasks.
+
+    Our own errors come back as values, so that a `BusyError` is not taken for Dask's timeout.
+    """
+
+    def __init__(self, task: Task) -> None:
+        self._task = task
+
+    def __call__(self) -> tuple[Any, Error | None]:
+        function, *arguments = self._task
+        try:
+            return function(*arguments), None
+        except Error as error:
+            return None, error

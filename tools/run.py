@@ -1,0 +1,76 @@
+"""Runs the demo, the tests or the linters in a virtual environment that it makes for itself.
+
+python3 tools/run.py demo
+python3 tools/run.py test [pytest's arguments]
+python3 tools/run.py lint
+python3 tools/run.py bench NAME [arguments]     (a script in tools/bench/)
+"""
+
+import hashlib
+import subprocess
+import sys
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parents[1]
+ENVIRONMENT = ROOT / ".venv-{}.{}".format(*sys.version_info)
+PYTHON = ENVIRONMENT / "bin" / "python"
+EXTRAS = {"demo": "", "test": "[test]", "lint": "[lint]", "bench": "[bench]"}
+
+
+def call(*command: object, directory: Path = ROOT) -> None:
+    status = subprocess.call([str(part) for part in command], cwd=directory)
+    if status:
+        sys.exit(status)
+
+
+def install(task: str) -> None:
+    """Install what a task needs, unless that was done for this checkout's present requirements."""
+    wanted = hashlib.sha256(bytes(ROOT) + (ROOT / "pyproject.toml").read_bytes()).hexdigest()
+    stamp = ENVIRONMENT / f"installed-for-{task}"
+    if stamp.exists() and stamp.read_text() == wanted:
+        return
+    print(f"Installing into {ENVIRONMENT} ...", file=sys.stderr, flush=True)
+    if not (ENVIRONMENT / "bin" / "pip").exists():
+        call(sys.executable, "-m", "venv", ENVIRONMENT)
+    call(PYTHON, "-m", "pip", "install", "--quiet", "--editable", f".{EXTRAS[task]}")
+    stamp.write_text(wanted)
+
+
+def main(task: str = "", *arguments: str) -> None:
+    if sys.version_info < (3, 11):  # noqa: UP036
+        sys.exit("hashstore needs Python 3.11 or newer")
+    if task not in EXTRAS or (task == "bench" and not arguments):
+        print(__doc__, file=sys.stderr)
+        sys.exit(0 if task in ("-h", "--help") else 2)
+    install(task)
+    if task == "demo":
+        call(PYTHON, "-m", "hashstore", "demo", *arguments)
+    elif task == "test":
+        call(
+            PYTHON,
+            "-m",
+            "pytest",
+            "-q",
+            "-n",
+            "auto",
+            "--maxprocesses",
+            4,
+            "--dist",
+            "loadfile",
+            *arguments,
+        )
+    elif task == "bench":
+        script = ROOT / "tools" / "bench" / f"{arguments[0]}.py"
+        call(PYTHON, script, *arguments[1:], directory=Path.cwd())
+    else:
+        call(PYTHON, "-m", "ruff", "check", ".")
+        call(PYTHON, "-m", "ruff", "format", "--check", ".")
+        call(PYTHON, "-m", "mypy")
+        call(ENVIRONMENT / "bin" / "lint-imports")
+
+
+if __name__ == "__main__":
+    try:
+        main(*sys.argv[1:])
+    except KeyboardInterrupt:
+        sys.exit(130)
