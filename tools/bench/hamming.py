@@ -1,0 +1,191 @@
+"""Exact Hamming search beside faiss-cpu, one thread each, with every answer compared.
+
+"faiss" is the faster of IndexBinaryFlat and IndexBinaryMultiHash, the latter at the best of the
+likeliest settings that are exact. For k nearest it is told the radius that the batch needs.
+"""
+
+from __future__ import annotations
+
+import argparse
+import statistics
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+import datasets
+import faiss
+import numpy as np
+from common import (
+    faiss_multi_hash,
+    faiss_multi_hash_settings,
+    figure,
+    note,
+    print_machine,
+    print_table,
+    seconds,
+)
+
+import hashstore
+
+BATCH, ROUNDS = 500, 3
+# A method whose first few queries are this much slower than the best is not run on the rest.
+HOPELESS, TASTE = 4, 25
+SINGLE_CALLS = 3000
+
+
+class Work(NamedTuple):
+    k: int | None = None
+    radius: int | None = None
+    single: bool = False
+
+    def __str__(self) -> str:
+        asked = f"k={self.k}" if self.k else f"radius {self.radius}"
+        return f"{asked}, one `search` call" if self.single else asked
+
+
+SETS = {
+    "uniform64": (
+        "10M uniform 64-bit",
+        lambda: datasets.uniform_codes(10_000_000, 64),
+        [Work(k=10), Work(radius=8), Work(radius=3, single=True)],
+    ),
+    "sift64": ("2.4M SIFT 64-bit", lambda: datasets.sift_codes(64), [Work(k=10)]),
+    "sift128": ("2.4M SIFT 128-bit", lambda: datasets.sift_codes(128), [Work(k=10)]),
+    "orb": ("3M ORB 256-bit", datasets.orb_codes, [Work(radius=31), Work(k=10)]),
+    "uniform1024": (
+        "1M uniform 1024-bit",
+        lambda: datasets.uniform_codes(1_000_000, 1024),
+        [Work(k=10)],
+    ),
+}
+
+
+def fresh_batches(queries: np.ndarray, size: int) -> Iterator[np.ndarray]:
+    while True:
+        yield from queries[: len(queries) // size * size].reshape(-1, size, queries.shape[1])
+
+
+def our_seconds(
+    index, work: Work, batch: np.ndarray, method: str = "auto", threads: int = 1
+) -> float:
+    k, radius, single = work
+    if single:
+        rows = list(batch)
+        return seconds(
+            lambda: [index.search(q, k, radius=radius, method=method) for q in rows]
+        ) / len(batch)
+    return seconds(
+        lambda: index.search_many(batch, k, radius=radius, method=method, threads=threads)
+    ) / len(batch)
+
+
+def faiss_search(peer, work: Work, batch: np.ndarray):
+    return peer.search(batch, work.k) if work.k else peer.range_search(batch, work.radius + 1)
+
+
+def faiss_seconds(peer, work: Work, batch: np.ndarray) -> float:
+    calls = list(batch[:, None]) if work.single else [batch]
+    return seconds(lambda: [faiss_search(peer, work, call) for call in calls]) / len(batch)
+
+
+def require_same_answers(index, peer, work: Work, batch: np.ndarray) -> None:
+    ours, theirs = (
+        index.search_many(batch, work.k, radius=work.radius),
+        faiss_search(peer, work, batch),
+    )
+    if work.k:  # faiss breaks ties its own way.
+        assert np.array_equal(ours.to_arrays()[0], theirs[0])
+        return
+    limits, distances, keys = theirs
+    assert np.array_equal(ours.offsets, limits)
+    order = np.lexsort((keys, distances, np.repeat(np.arange(len(batch)), np.diff(ours.offsets))))
+    assert np.array_equal(ours.keys, keys[order]) and np.array_equal(
+        ours.distances, distances[order]
+    )
+
+
+def best_peer(index, codes: np.ndarray, work: Work, batch: np.ndarray) -> tuple[str, object]:
+    flat = faiss.IndexBinaryFlat(8 * codes.shape[1])
+    flat.add(codes)
+    best = (faiss_seconds(flat, work, batch[: 4 * TASTE]), "flat", flat)
+    radius = work.radius or int(index.search_many(batch, work.k).distances.max())
+    for tables, width, flips in faiss_multi_hash_settings(8 * codes.shape[1], len(codes), radius):
+        peer, _ = faiss_multi_hash(codes, tables, width)
+        peer.nflip = flips
+        taken = faiss_seconds(peer, work, batch[:TASTE])
+        if taken < HOPELESS * best[0]:
+            taken = faiss_seconds(peer, work, batch[TASTE:])
+        name = f"multi-hash {tables}x{width}, {flips} flips"
+        note(f"faiss {name}: {taken * 1e6:.1f} us; best so far {best[0] * 1e6:.1f}")
+        best = min(best, (taken, name, peer), key=lambda entry: entry[0])
+    return best[1:]
+
+
+def measure(label: str, index, data: datasets.Dataset, work: Work, with_peer: bool) -> list[str]:
+    batches = fresh_batches(data.queries, SINGLE_CALLS if work.single else BATCH)
+    first = next(batches)
+    name, peer = best_peer(index, data.items, work, first) if with_peer else ("none", None)
+    tasted = {m: our_seconds(index, work, first[:TASTE], m) for m in ("auto", "scan", "mih")}
+    our_seconds(index, work, next(batches))
+
+    times: dict[str, list[float]] = {method: [] for method in (*tasted, "faiss")}
+    for _ in range(ROUNDS):
+        # The same queries for each, since their costs differ; the scan between clears the cache.
+        batch = next(batches)
+        for method in tasted:
+            hopeless = tasted[method] > 4 * HOPELESS * tasted["auto"] and (
+                work.single or method == "mih"
+            )
+            times[method].append(
+                our_seconds(index, work, batch[:TASTE] if hopeless else batch, method)
+            )
+        times["faiss"].append(faiss_seconds(peer, work, batch) if peer else np.nan)
+    if peer:
+        require_same_answers(index, peer, work, first[:100])
+    auto, scan, mih, theirs = (statistics.mean(values) * 1e6 for values in times.values())
+
+    speed_up = ""
+    if not work.single:
+        many = data.queries[: max(4 * BATCH, min(int(1e6 / auto), len(data.queries)))]
+        pairs = [[our_seconds(index, work, many, threads=n) for n in (1, 2)] for _ in range(ROUNDS)]
+        speed_up = f"{statistics.median(one / two for one, two in pairs):.2f}"
+    versus = [figure(theirs), name, f"**{figure(theirs / auto)}**"] if peer else ["", "", ""]
+    return [
+        f"{label}, {work}",
+        figure(auto),
+        *versus,
+        figure(scan),
+        figure(mih),
+        f"{auto / min(scan, mih):.2f}",
+        speed_up,
+    ]
+
+
+def rows(names: list[str], with_peer: bool) -> Iterator[list[str]]:
+    for name in names:
+        label, load, works = SETS[name]
+        data = load()
+        with tempfile.TemporaryDirectory() as folder:
+            with hashstore.open(Path(folder)) as store:
+                store.codes("codes", 8 * data.items.shape[1]).add_many(data.items)
+            with hashstore.open(Path(folder), readonly=True) as store:
+                store["codes"].search(data.queries[-1])
+                for work in works:
+                    yield measure(label, store["codes"], data, work, with_peer)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("sets", nargs="*", metavar="SET", help=f"any of {', '.join(SETS)}")
+    parser.add_argument("--no-faiss", action="store_true", help="time only hashstore")
+    options = parser.parse_args()
+    faiss.omp_set_num_threads(1)
+    print_machine("faiss-cpu")
+    header = ["Microseconds a query", "hashstore", "faiss", "Its setting", "Times as fast"]
+    header += ["Forced scan", "Forced `mih`", "`auto` over the better", "Two threads' gain"]
+    print_table(header, rows(options.sets or list(SETS), not options.no_faiss))
+
+
+if __name__ == "__main__":
+    main()
