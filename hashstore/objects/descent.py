@@ -13,8 +13,11 @@ import numpy as np
 from hashstore.objects.family import ROW_BITS
 from hashstore.objects.hierarchy import Level
 from hashstore.objects.scan import Nearest
+from hashstore.objects.whitening import Estimator
 
 _ROW_MASK = (1 << ROW_BITS) - 1
+# How many of the candidates with the closest bits get an estimate: so many, and so many a call.
+_ESTIMATED, _ESTIMATED_A_CALL = 128, 16
 
 
 def rows_of(candidates: np.ndarray) -> np.ndarray:
@@ -27,6 +30,7 @@ def descend(
     effort: int,
     gather: Callable[[int], np.ndarray],
     measure: Callable[[np.ndarray], np.ndarray],
+    estimate: Estimator | None = None,
 ) -> int:
     """Improve `nearest` level by level, and count the calls.
 
@@ -39,7 +43,7 @@ def descend(
         if number == len(levels) and (nearest.full or nearest.reach < math.inf):
             break
         gathered = np.concatenate([waiting, gather(number)])
-        waiting = _call_best(nearest, gathered, effort, measure)
+        waiting = _call_best(nearest, gathered, effort, measure, estimate)
         calls += len(gathered) - len(waiting)
         if nearest.full and number < len(levels) and nearest.reach <= levels[number].bound:
             break
@@ -47,7 +51,11 @@ def descend(
 
 
 def _call_best(
-    nearest: Nearest, waiting: np.ndarray, effort: int, measure: Callable[[np.ndarray], np.ndarray]
+    nearest: Nearest,
+    waiting: np.ndarray,
+    effort: int,
+    measure: Callable[[np.ndarray], np.ndarray],
+    estimate: Estimator | None,
 ) -> np.ndarray:
     """Make rounds of calls for as long as the later half of a round improves the answer.
 
@@ -57,8 +65,8 @@ def _call_best(
     called = 0
     while len(waiting):
         count = min(max(effort, called // 2), len(waiting))
-        waiting.partition(count - 1)
-        chosen, waiting = rows_of(np.sort(waiting[:count])), waiting[count:]
+        _bring_forward(waiting, count, estimate)
+        chosen, waiting = rows_of(waiting[:count]), waiting[count:]
         called += count
         distances = measure(chosen)
         was_full, reach = nearest.full, nearest.reach
@@ -67,3 +75,14 @@ def _call_best(
         if closest > nearest.reach or (was_full and closest == reach) or nearest.settled:
             break
     return waiting
+
+
+def _bring_forward(waiting: np.ndarray, count: int, estimate: Estimator | None) -> None:
+    """Put the `count` most promising candidates first, in order."""
+    if estimate is not None:
+        count = min(_ESTIMATED + _ESTIMATED_A_CALL * count, len(waiting))
+    waiting.partition(count - 1)
+    best = waiting[:count]
+    best.sort()
+    if estimate is not None:
+        best[:] = best[estimate(rows_of(best)).argsort(kind="stable")]

@@ -38,6 +38,13 @@ class Level(NamedTuple):
         return int(np.bitwise_count(self.keys[0, 1].view(np.uint64)))
 
 
+class Strategy(NamedTuple):
+    """Where a search finds candidates, and the axes by which it estimates the best, if any."""
+
+    levels: list[Level]
+    axes: np.ndarray | None
+
+
 class Statistics(NamedTuple):
     """Each has a row for each sample query that has a true answer.
 

@@ -78,13 +78,17 @@ class Pivots:
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    """`efforts[i]` calls a round were measured to assure the recall `assured[i]`."""
+    """`efforts[i]` calls a round were measured to assure the recall `assured[i]`.
+
+    Without `axes`, candidates are ranked on their bits alone.
+    """
 
     goal: Goal
     seed: int
     pivots: Pivots
     family: Family
     levels: list[Level]
+    axes: np.ndarray | None
     efforts: list[int]
     assured: np.ndarray
     samples: list[Sample]
@@ -97,6 +101,7 @@ class Model:
             Pivots(stored["pivots"], stored["serials"]),
             Family(stored["pairs"], stored["intervals"]),
             [Level(*level) for level in stored["levels"]],
+            stored["axes"],
             stored["efforts"],
             stored["assured"],
             stored["samples"],
@@ -110,6 +115,7 @@ class Model:
             "pairs": self.family.pairs,
             "intervals": self.family.intervals,
             "levels": [list(level) for level in self.levels],
+            "axes": self.axes,
             "efforts": self.efforts,
             "assured": self.assured,
             "samples": self.samples,

@@ -16,6 +16,7 @@ from hashstore.objects.hierarchy import Level, every_row
 from hashstore.objects.model import Model
 from hashstore.objects.scan import Nearest
 from hashstore.objects.stored import Objects
+from hashstore.objects.whitening import estimator
 from hashstore.storage.files import IndexFiles, Reading
 from hashstore.storage.snapshot import Snapshot
 
@@ -85,7 +86,8 @@ class Searcher:
         objects, model, request = self._objects, self._model, self._request
         snapshot = objects.snapshot
         to_pivots = model.pivots.measure(snapshot, objects.distance, query, lambda: "the query")
-        signature = model.family.signatures(narrowed(to_pivots)[None])[0]
+        as_stored = narrowed(to_pivots)
+        signature = model.family.signatures(as_stored[None])[0]
         # The search that was calibrated runs, and a narrower request takes part of its answer.
         nearest = Nearest(model.goal.k, model.goal.radius)
         nearest.offer(self._pivot_rows, to_pivots[self._pivots])
@@ -98,6 +100,7 @@ class Searcher:
             self._effort,
             lambda number: self._gather(candidates, number),
             lambda rows: objects.measure(query, rows),
+            None if model.axes is None else estimator(self._derived, model.axes, as_stored),
         )
         nearest.narrow(request.k, request.radius)
         return nearest.answers("dbh", candidates.lookups, candidates.examined, calls)

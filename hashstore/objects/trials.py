@@ -14,10 +14,11 @@ from hashstore.index.query import NO_LIMIT, Answers, Request
 from hashstore.index.tuning import Goal, assured_recall, recalls
 from hashstore.objects.descent import descend, rows_of
 from hashstore.objects.family import BITS, Family, narrowed, pivot_distances
-from hashstore.objects.hierarchy import Level, Statistics
+from hashstore.objects.hierarchy import Level, Statistics, Strategy
 from hashstore.objects.scan import Nearest, pages
 from hashstore.objects.searcher import Candidates
 from hashstore.objects.stored import Objects
+from hashstore.objects.whitening import estimator
 
 # The distances and the candidates that all the sample queries together keep in memory.
 _REMEMBERED = 1 << 22
@@ -76,7 +77,8 @@ class Trial:
         self.truth.offer(others, everything[others])
 
         to_pivots = everything[bench.pivot_rows]
-        self._signature = bench.family.signatures(narrowed(to_pivots)[None])[0]
+        self._as_stored = narrowed(to_pivots)
+        self._signature = bench.family.signatures(self._as_stored[None])[0]
         allowed = ~np.isin(bench.pivot_rows, self._request.listed)
         self._pivots = bench.pivot_rows[allowed], to_pivots[allowed]
 
@@ -94,8 +96,9 @@ class Trial:
         self._levels: list[Level] = []
         self._gathered: dict[int, np.ndarray] = {}
 
-    def search(self, levels: list[Level], effort: int | None) -> Answers:
+    def search(self, strategy: Strategy, effort: int | None) -> Answers:
         """With no `effort`, the best that the tables allow, which takes no calls."""
+        levels, axes = strategy
         if levels is not self._levels:
             self._levels, self._gathered = levels, {}
         nearest = Nearest(self._request.k, self._request.radius)
@@ -116,10 +119,9 @@ class Trial:
             return found
 
         measure = self._measure if effort else self._recollect
-        calls = len(bench.pivot_rows) + descend(
-            nearest, levels, effort or NO_LIMIT, gather, measure
-        )
-        return nearest.answers("dbh", 0, 0, calls)
+        estimate = None if axes is None else estimator(bench.derived, axes, self._as_stored)
+        calls = descend(nearest, levels, effort or NO_LIMIT, gather, measure, estimate)
+        return nearest.answers("dbh", 0, 0, len(bench.pivot_rows) + calls)
 
     def _measure_all(self) -> np.ndarray:
         bench = self._bench
@@ -199,15 +201,15 @@ def reaches(points: list[Point], goal: Goal) -> bool:
 
 def recall_ceiling(trials: list[Trial], levels: list[Level]) -> float:
     """The recall that would be assured if every candidate were called."""
-    return _try_out(trials, levels, None).assured
+    return _try_out(trials, Strategy(levels, None), None).assured
 
 
-def sweep(trials: list[Trial], levels: list[Level], goal: Goal, most_calls: float) -> list[Point]:
+def sweep(trials: list[Trial], strategy: Strategy, goal: Goal, most_calls: float) -> list[Point]:
     """Growing efforts, until one assures the goal, or costs too many calls."""
     points: list[Point] = []
     effort = 2
     with contextlib.suppress(OutOfCalls):
-        while (point := _try_out(trials, levels, effort)).calls <= most_calls:
+        while (point := _try_out(trials, strategy, effort)).calls <= most_calls:
             points.append(point)
             if reaches(points, goal) or effort > most_calls:
                 break
@@ -215,9 +217,9 @@ def sweep(trials: list[Trial], levels: list[Level], goal: Goal, most_calls: floa
     return points
 
 
-def _try_out(trials: list[Trial], levels: list[Level], effort: int | None) -> Point:
+def _try_out(trials: list[Trial], strategy: Strategy, effort: int | None) -> Point:
     truth = Answers.joined([trial.truth.answers("scan", 0, 0, 0) for trial in trials])
-    found = Answers.joined([trial.search(levels, effort) for trial in trials])
+    found = Answers.joined([trial.search(strategy, effort) for trial in trials])
     per_query = recalls(truth, found)
     # The tuning also serves a smaller k, where ties with the k-th are no help.
     of_nearest = recalls(Answers.merged([truth], 1), Answers.merged([found], 1))

@@ -15,7 +15,7 @@ from hashstore.index.query import NO_LIMIT, whole_number
 from hashstore.index.tuning import Fitted, Goal, assured_recall
 from hashstore.objects import pivoting, samples, stored
 from hashstore.objects.family import draw_family
-from hashstore.objects.hierarchy import MAX_LEVELS, Level, choose_levels
+from hashstore.objects.hierarchy import MAX_LEVELS, Strategy, choose_levels
 from hashstore.objects.model import Model
 from hashstore.objects.stored import Objects
 from hashstore.objects.trials import (
@@ -29,6 +29,7 @@ from hashstore.objects.trials import (
     statistics_of,
     sweep,
 )
+from hashstore.objects.whitening import fit_axes
 from hashstore.reports import Curve, TuneReport
 from hashstore.storage.snapshot import Snapshot
 
@@ -37,15 +38,15 @@ MAX_PIVOTS = 1000
 _USUAL_LEVELS = 5
 _MOST_QUERIES = 5000
 _FEWEST_OBJECTS = 50
-_BALANCING_SAMPLE = 1000
+_FITTING_SAMPLE = 2000
 # Of the calls left after the pivots, the share kept for trials that outrun what they remember.
 _RESERVE = 0.05
 # Hashing is worth its tables only if it makes at most this share of a scan's calls.
 _WORTHWHILE = 0.7
 # The shares of the allowed misses that a level may cause, from narrow tables to wide.
 _TABLE_MISSES = (1.0, 0.2, 0.02, 0.0)
-# Wider tables take longer to probe, so they must bring the calls down to this share.
-_WORTH_WIDENING = 0.95
+# Wider tables and estimates take time, so each must bring the calls down to this share.
+_WORTH_ITS_TIME = 0.95
 
 
 class Options(NamedTuple):
@@ -140,9 +141,8 @@ class Tuner:
         self._budget.spend(fixed_calls)
         checks = samples.measure_chain(self._objects.distance, choice.pivots.encoded[:2])
         distances = pivoting.measure_rows(self._objects, choice, self._earlier, options.progress)
-        family = draw_family(
-            distances[choice.rows], distances[rows.sample(snapshot, _BALANCING_SAMPLE, rng)], rng
-        )
+        sample = distances[rows.sample(snapshot, _FITTING_SAMPLE, rng)]
+        family = draw_family(distances[choice.rows], sample, rng)
         if family is None:
             return no_tables("The distance does not tell the pivots apart", self._budget.spent)
         derived = family.derived(distances)
@@ -157,7 +157,7 @@ class Tuner:
                 f"recall takes {needed}",
                 self._budget.spent,
             )
-        levels, points = self._calibrate(trials, rng)
+        strategy, points = self._calibrate(trials, fit_axes(sample), rng)
         if not reaches(points, goal):
             return no_tables(
                 f"On {len(trials)} sample queries hashing did not assure a recall of {goal.recall} "
@@ -168,7 +168,9 @@ class Tuner:
             )
         efforts = [point.effort for point in points]
         assured = np.array([point.assured for point in points])
-        model = Model(goal, options.seed, choice.pivots, family, levels, efforts, assured, checks)
+        model = Model(
+            goal, options.seed, choice.pivots, family, *strategy, efforts, assured, checks
+        )
         return Fitted(
             self._report(model, points, len(trials)),
             model.stored(),
@@ -205,28 +207,30 @@ class Tuner:
         return list(zip(stored.decoded(self._snapshot, drawn), drawn.tolist(), strict=True))
 
     def _calibrate(
-        self, trials: list[Trial], rng: np.random.Generator
-    ) -> tuple[list[Level], list[Point]]:
+        self, trials: list[Trial], axes: np.ndarray, rng: np.random.Generator
+    ) -> tuple[Strategy, list[Point]]:
         """Widen the tables for as long as that saves calls: what they lose, ranking must make up.
 
         If the last point does not assure the goal, nothing does.
         """
         goal, statistics = self._goal, statistics_of(trials)
-        best: tuple[list[Level], list[Point]] = [], []
+        best: tuple[Strategy, list[Point]] = Strategy([], None), []
         most_calls = self._most_calls
         with progress_bar(self._options.progress, "calibrating", len(_TABLE_MISSES)) as advance:
             for share in _TABLE_MISSES:
                 miss = share * (1 - goal.recall)
                 levels = choose_levels(statistics, self._options.levels, miss, rng)
-                if recall_ceiling(trials, levels) >= goal.recall:
-                    points = sweep(trials, levels, goal, most_calls)
-                    if reaches(points, goal):
-                        best, most_calls = (levels, points), _WORTH_WIDENING * points[-1].calls
-                    elif reaches(best[1], goal):
-                        break
-                    else:
-                        best = levels, points
                 advance(1)
+                if recall_ceiling(trials, levels) < goal.recall:
+                    continue
+                for strategy in (Strategy(levels, None), Strategy(levels, axes)):
+                    points = sweep(trials, strategy, goal, most_calls)
+                    if reaches(points, goal):
+                        best, most_calls = (strategy, points), _WORTH_ITS_TIME * points[-1].calls
+                    elif not reaches(best[1], goal):
+                        best = strategy, points
+                if best[0].levels is not levels:
+                    break
         return best
 
     def _derive(
@@ -248,6 +252,7 @@ class Tuner:
             "levels": len(model.levels),
             "key_bits": [level.key_bits for level in model.levels],
             "tables": [len(level.keys) for level in model.levels],
+            "ranking": "bits" if model.axes is None else "bits and pivot distances",
             "calls_per_query": chosen.calls,
             "sample_queries": queries,
             "tuning_calls": self._budget.spent,

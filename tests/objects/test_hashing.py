@@ -8,7 +8,7 @@ import pytest
 from hashstore import kernels
 from hashstore.index.query import Request
 from hashstore.index.tables import TableSource, build_table
-from hashstore.objects import family, hierarchy
+from hashstore.objects import family, hierarchy, whitening
 from hashstore.objects.descent import descend
 from hashstore.objects.hierarchy import Level
 from hashstore.objects.scan import Nearest
@@ -116,3 +116,21 @@ def test_a_search_short_of_its_k_takes_other_rows_unless_it_has_a_radius(radius,
     nearest, by_level = Nearest(4, radius), np.split(np.arange(9), [1])
     descend(nearest, [Level(math.inf, None)], 2, by_level.__getitem__, lambda rows: rows * 1.0)
     assert nearest.rows.tolist() == found
+
+
+def test_estimates_are_mahalanobis_distances_between_roots():
+    rng = np.random.default_rng(0)
+    distances = family.narrowed(rng.random((200, 7)) @ rng.random((7, 7)) + rng.random((200, 7)))
+    derived = family.draw_family(np.ones((7, 7)), distances, rng).derived(distances)
+    rows = rng.permutation(200)[:50]
+    gaps = np.sqrt(distances[rows]) - np.sqrt(distances[3])
+    expected = (gaps @ np.linalg.inv(np.cov(np.sqrt(distances.T))) * gaps).sum(axis=1)
+    estimate = whitening.estimator(derived, whitening.fit_axes(distances), distances[3])
+    assert estimate(rows) == pytest.approx(expected, rel=0.01)
+
+
+def test_estimates_reorder_candidates():
+    nearest, candidates = Nearest(1, math.inf), np.arange(50)
+    levels = [Level(math.inf, None)]
+    calls = descend(nearest, levels, 2, lambda _: candidates, lambda r: 99.0 - r, np.negative)
+    assert (nearest.rows.tolist(), calls) == ([49], 2)
