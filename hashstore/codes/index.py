@@ -29,9 +29,11 @@ from hashstore.index.rows import Rows
 from hashstore.index.tables import SegmentPlan
 from hashstore.index.tuning import Fitted, Goal, stored_tuning, tune
 from hashstore.index.writes import Adder
+from hashstore.kernels.hamming_records import LOOKUPS
 from hashstore.reports import TuneReport
 from hashstore.results import Key
 from hashstore.storage.files import IndexFiles
+from hashstore.storage.paging import Pager
 from hashstore.storage.snapshot import Snapshot
 
 _BYTES_A_PIECE = 8 << 20
@@ -215,7 +217,9 @@ class CodeIndex(Index):
                 SegmentTables(start, stop, tuning.layout(lengths, stop - start), tables)
                 for start, stop, lengths, tables, _ in snapshot.segments
             ]
-            kept[key] = Directory(segments, tuning.costs_or(usual_costs(self._words)))
+            tables = [table.words for segment in segments for table in segment.tables]
+            pager = Pager(tables, self._codes(snapshot))
+            kept[key] = Directory(segments, tuning.costs_or(usual_costs(self._words)), pager)
         return kept[key]
 
     def _plan(self, snapshot: Snapshot, request: Request) -> tuple[Any, ...]:
@@ -226,15 +230,25 @@ class CodeIndex(Index):
     def _search_one(
         self, snapshot: Snapshot, query: Any, request: Request
     ) -> tuple[np.ndarray, np.ndarray, list[int]]:
-        if request.only_listed:
+        searcher = self._searcher(snapshot)
+        if request.only_listed or searcher.directory.pager.is_watching:
             return super()._search_one(snapshot, query, request)
         words = np.frombuffer(forms.pack_code(query, self._bits) + self._padding, np.uint64)
-        return self._searcher(snapshot).one(words, self._plan(snapshot, request))
+        return searcher.one(words, self._plan(snapshot, request))
 
     def _search(self, snapshot: Snapshot, queries: Any, request: Request, threads: int) -> Answers:
         searcher, plan = self._searcher(snapshot), Plan(*self._plan(snapshot, request))
         if planner.prefers_copying(request, self._bits, snapshot.manifest.rows):
             searcher, plan = searcher.only(request.listed), Plan.exact(plan.k, plan.radius)
+        pager = searcher.directory.pager
+        if pager.is_watching and pager.begin_sparse(searcher.codes, len(queries)):
+            answers = None
+            try:
+                answers = searcher.by_tables_alone(queries, plan, threads)
+            finally:
+                pager.end_sparse(searcher.codes, answers and int(answers.work[:, LOOKUPS].sum()))
+            if answers is not None:
+                return answers
         return searcher.many(queries, plan, threads)
 
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -14,6 +13,7 @@ from hashstore.codes.layout import Layout
 from hashstore.index.query import Answers, even_spans, in_threads
 from hashstore.kernels import hamming_records as records
 from hashstore.kernels.hamming_records import FORCED, MAY_SCAN, METHOD_BITS, MIH, ONLY_LISTED, SCAN
+from hashstore.storage.paging import NO_PAGER, Pager
 from hashstore.storage.tables import Table
 
 _NOTHING = np.zeros(0, np.int64)
@@ -56,7 +56,9 @@ class SegmentTables(NamedTuple):
 class Directory:
     """The segments, as the kernel's records. Keeps alive what they point at."""
 
-    def __init__(self, segments: Sequence[SegmentTables], costs: Costs) -> None:
+    def __init__(
+        self, segments: Sequence[SegmentTables], costs: Costs, pager: Pager = NO_PAGER
+    ) -> None:
         segment_rows: list[tuple[int, ...]] = []
         table_rows: list[tuple[int, ...]] = []
         for start, stop, layout, tables in segments:
@@ -66,7 +68,7 @@ class Directory:
                 terms = (hashed.terms.ctypes.data, len(hashed.terms))
                 checking = (hashed.spanned, hashed.near_bits, hashed.budget)
                 table_rows.append((table.address, table.bucket_bits, *terms, *checking))
-        self.segments, self.costs = segments, costs
+        self.segments, self.costs, self.pager = segments, costs, pager
         self.tail_start = segments[-1].stop if segments else 0
         self._records = (
             np.array(segment_rows, records.SEGMENT),
@@ -156,22 +158,30 @@ class Searcher:
         if len(queries) < 8 * threads and threads > 1:
             return self._few(queries, plan, threads) if is_large else self.many(queries, plan, 1)
         longest = max(_WORDS_A_BLOCK // (self.codes.size + 1), 32)
-        if (
-            threads > 1
-        ):  # Queries differ a hundredfold in cost, so each thread takes several blocks.
+        if threads > 1:  # Queries differ greatly in cost, so each thread takes several blocks.
             longest = min(longest, max(len(queries) // (4 * threads), 256))
         spans = even_spans(len(queries), min(longest, most_queries(self.codes.shape[1])), threads)
         return Answers.joined(
             in_threads(lambda span: self._block(queries[span], plan), spans, threads)
         )
 
+    def by_tables_alone(self, queries: np.ndarray, plan: Plan, threads: int) -> Answers | None:
+        """None if any segment would be scanned."""
+        if plan.options & METHOD_BITS == SCAN:
+            return None
+        try:
+            threads = threads if len(queries) >= 8 * threads else 1
+            return self.many(queries, plan._replace(options=plan.options & ~MAY_SCAN), threads)
+        except _WouldScan:
+            return None
+
     def _few(self, queries: np.ndarray, plan: Plan, threads: int) -> Answers:
         """With too few queries to share out, the threads share the rows, if it comes to a scan."""
         if plan.options & METHOD_BITS != SCAN and self.directory.tail_start:
             if plan.options & FORCED:
                 return self.many(queries, plan, 1)
-            with contextlib.suppress(_WouldScan):
-                return self.many(queries, plan._replace(options=plan.options & ~MAY_SCAN), 1)
+            if (probed := self.by_tables_alone(queries, plan, 1)) is not None:
+                return probed
         no_tables = Directory([], self.costs)
         tail_only = plan._replace(options=plan.options & ONLY_LISTED | MIH)
 

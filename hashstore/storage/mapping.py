@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import ctypes
+import enum
 import mmap
 import os
 import weakref
+from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
@@ -26,6 +28,14 @@ _libc.madvise.argtypes = [ctypes.c_void_p, ctypes.c_size_t, ctypes.c_int]
 NO_BYTES = np.frombuffer(b"", np.uint8)
 
 
+class Advice(enum.Enum):
+    """The `madvise` calls for each way of reading. Huge pages are only on Linux."""
+
+    USUAL = (mmap.MADV_NORMAL,)
+    SPARSE = (mmap.MADV_RANDOM,)
+    HUGE = (mmap.MADV_NORMAL, getattr(mmap, "MADV_HUGEPAGE", mmap.MADV_NORMAL))
+
+
 class _Region:
     """Mapped memory that stays mapped for as long as any array refers to it."""
 
@@ -34,12 +44,30 @@ class _Region:
         if address == -1:
             raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()))
         weakref.finalize(self, _libc.munmap, address, length).atexit = False
+        self._span = (address, length)
+        self._advice = Advice.USUAL
         self.__array_interface__ = {
             "version": 3,
             "data": (address, True),
             "shape": (length,),
             "typestr": "|u1",
         }
+
+    def advise(self, advice: Advice) -> None:
+        if self._advice not in (advice, Advice.HUGE):  # Which is for good.
+            self._advice = advice
+            for call in advice.value:
+                _libc.madvise(*self._span, call)  # Only a hint, so a refusal changes nothing.
+
+
+def advise(arrays: Iterable[np.ndarray], advice: Advice) -> None:
+    """Advise on the whole of each map that the arrays lie in."""
+    for array in arrays:
+        owner: object = array
+        while isinstance(owner, np.ndarray):
+            owner = owner.base
+        if isinstance(owner, _Region):
+            owner.advise(advice)
 
 
 def require_size(path: Path, size: int) -> None:

@@ -1,0 +1,53 @@
+"""How the kernel should read a large index into the page cache.
+
+Left alone it reads megabytes around each fault, so one cold query would read much of the index.
+Told to read single pages, it caches them as such, and warm searches then miss the TLB where they
+could have used huge pages. So the first few searches read single pages, and a process that goes on
+searching switches to huge ones, unless the index is too large to stay in memory anyway.
+"""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterable
+
+import numpy as np
+
+from hashstore.storage.mapping import NO_BYTES, Advice, advise
+
+# Below this a cold read of everything is quick, and huge pages gain little.
+SMALL_INDEX_BYTES = 32 << 20
+# Each lookup that reads single pages spoils a huge one or two, so they may spoil only a share.
+_BYTES_A_SPARSE_LOOKUP = 16 << 20
+_LEAST_SPARSE_LOOKUPS = 32
+_CACHEABLE_SHARE = 0.8
+
+
+class Pager:
+    """The advice for one set of tables, and for the items that they lead to."""
+
+    def __init__(self, tables: Iterable[np.ndarray], items: np.ndarray) -> None:
+        self._tables = list(tables)
+        size = items.nbytes + sum(table.nbytes for table in self._tables)
+        memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+        self._fits = size <= _CACHEABLE_SHARE * memory
+        self._credit = max(size // _BYTES_A_SPARSE_LOOKUP, _LEAST_SPARSE_LOOKUPS)
+        # Once this is false, searches need not call the pager again.
+        self.is_watching = size > SMALL_INDEX_BYTES and bool(self._tables)
+
+    def begin_sparse(self, items: np.ndarray, queries: int) -> bool:
+        """Read single pages until `end_sparse`, if that suits a search for so many queries."""
+        if self._fits and queries * _LEAST_SPARSE_LOOKUPS > self._credit:
+            self.is_watching = False
+            advise([items, *self._tables], Advice.HUGE)
+            return False
+        advise([items, *self._tables], Advice.SPARSE)
+        return True
+
+    def end_sparse(self, items: np.ndarray, lookups: int | None) -> None:
+        """`lookups` is None if the search has turned to scanning."""
+        self._credit -= self._credit if lookups is None else max(lookups, 1)
+        advise([items], Advice.USUAL)  # Scans, merges and iteration read them in order.
+
+
+NO_PAGER = Pager([], NO_BYTES)
