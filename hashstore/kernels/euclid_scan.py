@@ -1,0 +1,227 @@
+"""The exact scan. float32 arithmetic rules rows out, with a bound on its error; `verify` decides.
+
+A batch uses |x - q|² = |x|² + |q|² - 2 x·q, about a centre near the queries, so that a common
+offset costs no precision. With unit roundoff u, centring and the three sums are off by less than
+(2·dim + 8)·u·(|x|² + |q|²), plus what underflows. Where float32 could overflow, nothing is ruled out.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numba import from_dtype, types
+
+from hashstore.kernels.euclid import (
+    Found,
+    centre_on,
+    dot,
+    floats_of,
+    prefetch_row,
+    put_in_order,
+    selection_of,
+    squared_reach,
+    verify,
+)
+from hashstore.kernels.intrinsics import LANES, array_at, array_in, stack_array, trailing_zeros
+from hashstore.kernels.jit import kernel, reads, routine, step, writes
+from hashstore.kernels.vector_lanes import load, multiply_add, not_less, spread, total
+from hashstore.kernels.vector_records import NEAREST, TILE_ROWS, VECTORS
+
+_UNIT_ROUNDOFF = 2.0**-24
+_UNDERFLOW = 1e-30
+_SAFE_SQUARE = 1e36
+# Six rows by sixteen queries fill twelve of AVX2's sixteen registers.
+_STRIP = 6
+_ROWS_AHEAD = 8
+
+
+@step
+def _relative_error(dim: int) -> float:
+    return (4 * dim + 64) * _UNIT_ROUNDOFF
+
+
+@step
+def _row_at(found: Found, position: int) -> int:
+    return found.selection.listed[position] if found.selection.only_listed else position
+
+
+@step
+def _has_room(found: Found, heaps: Any) -> bool:
+    for nearest in heaps:  # noqa: SIM110  # numba cannot compile a generator here.
+        if nearest.capacity < min(found.k, nearest.count + TILE_ROWS):
+            return False
+    return True
+
+
+@step
+def _rough_square(values: Any, query: Any) -> float:
+    whole = len(values) - len(values) % LANES
+    sums = spread(np.float32(0))
+    for i in range(0, whole, LANES):
+        gaps = load(values, i) - load(query, i)
+        sums = multiply_add(gaps, gaps, sums)
+    square = total(sums)
+    for i in range(whole, len(values)):
+        square += (values[i] - query[i]) * (values[i] - query[i])
+    return min(np.float64(square), _SAFE_SQUARE)
+
+
+@routine
+def _scan_directly(
+    vectors: Any, start: int, stop: int, query: Any, spare: Any, found: Found, nearest: Any
+) -> None:
+    shrink = 1 - _relative_error(vectors.dim)
+    for position in range(start, stop):
+        row = _row_at(found, position)
+        prefetch_row(vectors, row + _ROWS_AHEAD)
+        if not vectors.cosine:
+            least = _rough_square(floats_of(vectors, row, spare), query) * shrink - _UNDERFLOW
+            if least > squared_reach(nearest.limit, 0):
+                continue
+        verify(vectors, row, query, spare, found, nearest)
+
+
+@step
+def _half_square(centred: Any) -> float:
+    """A lower bound on half the squared length, which also pays for its share of the error."""
+    square = dot(centred, centred)
+    return square * (1 - _relative_error(len(centred))) / 2 if square < _SAFE_SQUARE else -np.inf
+
+
+@step
+def _allowance(vectors: Any, nearest: Any, query_half_square: float) -> float:
+    """A row is too far if its product with the query, plus this, is under its `_half_square`."""
+    reach = squared_reach(nearest.limit, vectors.cosine) * (1 + _relative_error(vectors.dim))
+    return reach / 2 - query_half_square + _UNDERFLOW
+
+
+@routine
+def _strip_survivors(
+    strip: Any, halves: Any, panel: Any, dim: int, allowances: Any, survivors: Any
+) -> int:
+    """For each of six rows, a mask of the panel's queries that it may be near. Gives their union."""
+    first = second = third = fourth = fifth = sixth = spread(np.float32(0))
+    width = np.uint64(dim)
+    for i in range(width):
+        column = load(panel, np.int64(i) * LANES)
+        first = multiply_add(spread(strip[i]), column, first)
+        second = multiply_add(spread(strip[i + width]), column, second)
+        third = multiply_add(spread(strip[i + np.uint64(2) * width]), column, third)
+        fourth = multiply_add(spread(strip[i + np.uint64(3) * width]), column, fourth)
+        fifth = multiply_add(spread(strip[i + np.uint64(4) * width]), column, fifth)
+        sixth = multiply_add(spread(strip[i + np.uint64(5) * width]), column, sixth)
+    allowed = load(allowances, 0)
+    survivors[0] = not_less(first + allowed, spread(halves[0]))
+    survivors[1] = not_less(second + allowed, spread(halves[1]))
+    survivors[2] = not_less(third + allowed, spread(halves[2]))
+    survivors[3] = not_less(fourth + allowed, spread(halves[3]))
+    survivors[4] = not_less(fifth + allowed, spread(halves[4]))
+    survivors[5] = not_less(sixth + allowed, spread(halves[5]))
+    return survivors[0] | survivors[1] | survivors[2] | survivors[3] | survivors[4] | survivors[5]
+
+
+@routine
+def _scan_in_panels(
+    vectors: Any,
+    start: int,
+    stop: int,
+    queries: Any,
+    centre: Any,
+    memory: Any,
+    found: Found,
+    heaps: Any,
+) -> int:
+    count, dim = queries.shape
+    padded = -(-count // LANES) * LANES
+    spare, tile = memory[:dim], memory[dim:]
+    panels = tile[TILE_ROWS * dim :]
+    allowances = panels[padded * dim :]
+    query_halves = array_in(allowances, padded, count, np.float32)
+    halves, survivors = stack_array(TILE_ROWS, np.float32), stack_array(_STRIP, np.int64)
+    for query in range(count):
+        centre_on(vectors, queries[query], centre, 1.0, spare)
+        query_halves[query] = _half_square(spare)
+        allowances[query] = _allowance(vectors, heaps[query], query_halves[query])
+        for i in range(dim):
+            panels[(query // LANES * dim + i) * LANES + query % LANES] = spare[i]
+    for query in range(count, padded):
+        allowances[query] = -np.inf
+
+    while start < stop and _has_room(found, heaps):
+        rows = min(TILE_ROWS, stop - start)
+        for i in range(rows):
+            centred, row = tile[i * dim : (i + 1) * dim], _row_at(found, start + i)
+            prefetch_row(vectors, row + _ROWS_AHEAD)
+            centre_on(vectors, floats_of(vectors, row, spare), centre, 1.0, centred)
+            halves[i] = _half_square(centred)
+        for first in range(0, count, LANES):
+            panel, allowed = panels[first * dim :], allowances[first:]
+            for top in range(0, rows, _STRIP):
+                if not _strip_survivors(
+                    tile[top * dim :], halves[top:], panel, dim, allowed, survivors
+                ):
+                    continue
+                for i in range(min(_STRIP, rows - top)):
+                    mask = survivors[i] & ((1 << min(LANES, count - first)) - 1)
+                    while mask:
+                        query = first + trailing_zeros(mask)
+                        mask &= mask - 1
+                        row, nearest = _row_at(found, start + top + i), heaps[query]
+                        verify(vectors, row, queries[query], spare, found, nearest)
+                        allowances[query] = _allowance(vectors, nearest, query_halves[query])
+        start += rows
+    return start
+
+
+@kernel(
+    types.int64(
+        types.int64,
+        reads(types.float32, 2),
+        reads(types.float64),
+        reads(types.int64),
+        types.boolean,
+        types.int64,
+        types.int64,
+        types.int64,
+        writes(types.float32),
+        writes(from_dtype(NEAREST)),
+        writes(types.float64),
+        writes(types.int64),
+    )
+)
+def scan(
+    vectors_at: int,
+    queries: Any,
+    centre: Any,
+    listed: Any,
+    only_listed: bool,
+    k: int,
+    start: int,
+    stop: int,
+    memory: Any,
+    heaps: Any,
+    distances: Any,
+    rows: Any,
+) -> int:
+    """Offer the rows from `start` to `stop` (of `listed`, if only those) to each query's heap.
+
+    Returns how far it got, which is short of `stop` if a heap needs more room. After the last row
+    it sorts the heaps. Without a centre, the queries are taken one by one.
+    """
+    vectors = array_at(vectors_at, 1, VECTORS)[0]
+    found = Found(distances, rows, k, selection_of(vectors, listed, only_listed))
+    for query in range(len(queries)):
+        heaps[query].query_square = dot(queries[query], queries[query])
+    if len(centre):
+        start = _scan_in_panels(vectors, start, stop, queries, centre, memory, found, heaps)
+    else:
+        while start < stop and _has_room(found, heaps):
+            end = min(start + TILE_ROWS, stop)
+            for query in range(len(queries)):
+                _scan_directly(vectors, start, end, queries[query], memory, found, heaps[query])
+            start = end
+    if start == (len(listed) if only_listed else vectors.rows):
+        for nearest in heaps:
+            put_in_order(found, nearest)
+    return start

@@ -1,0 +1,47 @@
+"""What the vector kernels are told, as records that hold addresses. Importing it needs no numba.
+
+One record costs a call far less than a dozen arrays. Whoever fills one keeps its arrays alive.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from hashstore.results import METHODS
+
+SCAN, QSRANK, LATTICE = map(METHODS.index, ("scan", "qsrank", "lattice"))
+DTYPES = ("float32", "float16", "uint8")
+FLOAT32, FLOAT16, UINT8 = range(3)
+
+# The rows that the scan of a batch converts at a time, and the queries that it takes at a time.
+TILE_ROWS, PANEL_QUERIES = 48, 16
+
+# A derived row starts with a sketch: the sign code, one byte for the length of what the axes
+# leave out, and a byte for each axis. Its size is a multiple of SKETCH_BLOCK.
+CODE_BYTES, FIRST_AXIS, SKETCH_BLOCK = 8, 9, 64
+CODE_BITS, CHECK_BITS = 64, 32
+LARGEST_COORDINATE = 127
+# Lattice hash functions are evaluated this many at a time.
+TABLE_GROUP = 16
+
+# A query's row of work is as in `hashstore.results`, with the length of its answer after it.
+METHOD, LOOKUPS, CANDIDATES, DISTANCE_CALLS, HITS, WORK_COLUMNS = range(6)
+
+
+def _record(integers: str, floats: str = "") -> np.dtype:
+    fields = [(name, "i8") for name in integers.split()] + [(name, "f8") for name in floats.split()]
+    return np.dtype(fields, align=True)
+
+
+# Only distances above `floor` count, which is how a sample query avoids itself and its copies.
+VECTORS = _record("address rows dim dtype cosine tombstones tombstone_words", "floor")
+# A heap of one query's best rows, worst first. Nothing further than `limit` can enter it.
+NEAREST = _record("start capacity count distance_calls", "limit query_square")
+# `axes` is float32, `dim` by `sketch_bytes`; `scale` turns lengths into steps of a sketch.
+SKETCHER = _record("mean axes sketch_bytes row_bytes", "scale")
+# `mixing` holds float32 weights of the first `axes` axes or, with no axes, int32 components.
+LATTICES = _record("tables lattices axes mixing offsets", "inverse_width")
+TABLE = _record("address bucket_bits postings first_row")
+TUNED = _record(
+    "vectors sketcher lattices derived tables table_count tail_start bucket_bits", "slack epsilon"
+)

@@ -1,0 +1,1 @@
+"""Float vectors under Euclidean or cosine distance."""

@@ -1,0 +1,102 @@
+"""Exact search over an array of vectors."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from hashstore import kernels
+from hashstore.index.query import Answers, Request, even_spans, in_threads
+from hashstore.kernels import vector_records as records
+from hashstore.kernels.vector_records import PANEL_QUERIES, TILE_ROWS
+from hashstore.vectors.space import Space
+
+_NO_TOMBSTONES = np.zeros(0, np.uint64)
+_NO_CENTRE = np.zeros(0)
+# A block of queries should stay in the second-level cache.
+_BLOCK_VALUES, _MOST_QUERIES = 1 << 16, 1024
+# With fewer queries, converting the rows costs more than the matrix product saves.
+_FEWEST_FOR_PANELS = 6
+# Ctrl-C waits for a kernel, so a call is cut to a fraction of a second.
+_PRODUCTS_A_CALL = 1 << 33
+_FIRST_ROOM = 256
+
+
+class Scanner:
+    """Stored vectors as the kernels see them. Only distances above `floor` count."""
+
+    def __init__(
+        self,
+        space: Space,
+        vectors: np.ndarray,
+        tombstones: np.ndarray = _NO_TOMBSTONES,
+        floor: float = -1.0,
+    ) -> None:
+        self.space, self.vectors, self._tombstones = space, vectors, tombstones
+        layout = (len(vectors), space.dim, records.DTYPES.index(space.dtype), space.cosine)
+        fields = (vectors.ctypes.data, *layout, tombstones.ctypes.data, len(tombstones), floor)
+        self._record = np.array([fields], records.VECTORS)
+        self.address = self._record.ctypes.data
+
+    def search(self, queries: np.ndarray, request: Request, threads: int = 1) -> Answers:
+        if not len(queries):
+            return Answers.empty(0, np.float64)
+        longest = min(max(_BLOCK_VALUES // self.space.dim, 4 * PANEL_QUERIES), _MOST_QUERIES)
+        spans = even_spans(len(queries), longest, threads)
+        return Answers.joined(
+            in_threads(lambda span: self._block(queries[span], request), spans, threads)
+        )
+
+    def _block(self, queries: np.ndarray, request: Request) -> Answers:
+        count, dim = queries.shape
+        total = len(request.listed) if request.only_listed else len(self.vectors)
+        centre, memory = _NO_CENTRE, np.empty(dim, np.float32)
+        if count >= _FEWEST_FOR_PANELS:
+            centre = np.median(self.space.points(queries[:: count // 32 + 1]), axis=0)
+            padded = count + PANEL_QUERIES
+            memory = np.zeros((1 + TILE_ROWS + padded) * dim + 2 * padded, np.float32)
+        heaps = _Heaps(count, request)
+        wanted = (centre, request.listed, request.only_listed, request.k)
+        done, stride = 0, max(_PRODUCTS_A_CALL // (max(count, PANEL_QUERIES) * dim), TILE_ROWS)
+        while done < total:
+            stop = min(done + stride, total)
+            done = kernels.euclid_scan.scan(
+                self.address, queries, *wanted, done, stop, memory, *heaps.arrays
+            )
+            if done < stop:
+                heaps.grow()
+        return heaps.answers(total)
+
+
+class _Heaps:
+    """A heap for each query, in shared arrays. A radius can need any amount of room."""
+
+    def __init__(self, queries: int, request: Request) -> None:
+        self._k, room = request.k, min(request.k, _FIRST_ROOM)
+        heaps = [(i * room, room, 0, 0, request.radius, 0.0) for i in range(queries)]
+        self.arrays = (
+            np.array(heaps, records.NEAREST),
+            np.empty(queries * room),
+            np.empty(queries * room, np.int64),
+        )
+
+    def grow(self) -> None:
+        heaps, distances, rows = self.arrays
+        before = self._filled()
+        capacity = np.minimum(np.maximum(4 * heaps["count"], heaps["capacity"]), self._k)
+        heaps["capacity"], heaps["start"] = capacity, capacity.cumsum() - capacity
+        self.arrays = heaps, np.empty(capacity.sum()), np.empty(capacity.sum(), np.int64)
+        after = self._filled()
+        self.arrays[1][after], self.arrays[2][after] = distances[before], rows[before]
+
+    def answers(self, scanned: int) -> Answers:
+        heaps, distances, rows = self.arrays
+        work = np.zeros((len(heaps), records.HITS), np.int64)
+        work[:, records.CANDIDATES] = work[:, records.DISTANCE_CALLS] = scanned
+        filled = self._filled()
+        return Answers(rows[filled], distances[filled], heaps["count"].copy(), work)
+
+    def _filled(self) -> np.ndarray | slice:
+        starts, counts = self.arrays[0]["start"], self.arrays[0]["count"]
+        if len(counts) == 1:
+            return slice(counts[0])
+        return np.arange(counts.sum()) + np.repeat(starts - (counts.cumsum() - counts), counts)

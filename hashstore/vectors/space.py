@@ -1,0 +1,128 @@
+"""The settings of a vector index, and the checking of vectors against them."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hashstore.errors import InputError
+from hashstore.index.batches import Feed
+from hashstore.index.query import whole_number
+from hashstore.kernels.vector_records import DTYPES
+
+METRICS = ("l2", "cosine")
+MAX_DIM = 65_536
+_VALUES_A_PIECE = 1 << 21
+
+
+def checked_settings(dim: Any, metric: Any, dtype: Any) -> dict[str, Any]:
+    """The settings as they are stored. None stays None."""
+    if dim is not None and (dim := whole_number(dim, "dim", 1)) > MAX_DIM:
+        raise InputError(f"dim must be at most {MAX_DIM:,}, not {dim:,}")
+    if metric is not None and (not isinstance(metric, str) or metric not in METRICS):
+        raise InputError(f"metric must be 'l2' or 'cosine', not {metric!r}")
+    try:
+        name = None if dtype is None else np.dtype(dtype).name
+    except (TypeError, ValueError):
+        name = ""
+    if name is not None and name not in DTYPES:
+        raise InputError(f"dtype must be 'float32', 'float16' or 'uint8', not {dtype!r}")
+    return {"dim": dim, "metric": metric, "dtype": name}
+
+
+class Space(NamedTuple):
+    dim: int
+    metric: str
+    dtype: str
+
+    @property
+    def cosine(self) -> bool:
+        return self.metric == "cosine"
+
+    def length_of(self, distance: Any) -> Any:
+        """The Euclidean length that a distance stands for; for cosine, between unit vectors."""
+        return (2 * distance) ** 0.5 if self.cosine else distance
+
+    def points(self, vectors: np.ndarray) -> np.ndarray:
+        """Vectors as float64 points whose Euclidean distances are those of `length_of`."""
+        points = vectors.astype(np.float64)
+        return points / np.linalg.norm(points, axis=1, keepdims=True) if self.cosine else points
+
+    def one(self, vector: Any, dtype: str, noun: str) -> np.ndarray:
+        """One vector, checked, as a batch of one."""
+        return self._held(self._numbers(vector, f"the {noun}")[None], dtype, noun, None)
+
+    def pieces(self, vectors: Any, dtype: str, noun: str) -> Iterator[np.ndarray]:
+        """A batch, checked, in pieces of bounded size."""
+        if hasattr(vectors, "__array__") and not isinstance(vectors, np.ndarray):
+            vectors = np.asarray(vectors)  # A data frame would iterate over its column names.
+        for first, piece in Feed(vectors, f"the {noun} batch").pieces(_VALUES_A_PIECE // self.dim):
+            numbers = _as_numbers(piece)
+            if numbers is None or numbers.shape[1:] != (self.dim,):
+                named = enumerate(piece, first)
+                numbers = np.array([self._numbers(row, f"{noun} {i}") for i, row in named])
+            yield self._held(numbers, dtype, noun, first)
+
+    def queries(self, vectors: Any) -> np.ndarray:
+        pieces = self.pieces(vectors, "float32", "query")
+        return np.concatenate([np.zeros((0, self.dim), np.float32), *pieces])
+
+    def _numbers(self, vector: Any, name: str) -> np.ndarray:
+        numbers = _as_numbers(vector)
+        if numbers is None:
+            raise InputError(f"{name} must be {self.dim} real numbers, not {vector!r:.60}")
+        if numbers.shape != (self.dim,):
+            found = {0: "a single number", 1: f"{numbers.size}"}.get(
+                numbers.ndim, f"an array of shape {numbers.shape}"
+            )
+            advice = "; add and search take one vector, add_many and search_many a batch of them"
+            raise InputError(
+                f"{name} must have {self.dim} dimensions, not {found}{advice * (numbers.ndim != 1)}"
+            )
+        return numbers
+
+    def _held(self, numbers: np.ndarray, dtype: str, noun: str, first: int | None) -> np.ndarray:
+        """The numbers as `dtype`, which may round a float but not change it otherwise."""
+        if numbers.dtype == dtype:
+            held = np.ascontiguousarray(numbers)
+        else:
+            with np.errstate(all="ignore"):
+                held = numbers.astype(dtype, order="C")
+        sound = held == numbers if dtype == "uint8" else np.isfinite(held)
+        if not sound.all():
+            row, column = np.argwhere(~sound)[0]
+            value = numbers[row, column].item()
+            problem = f"has {value} in dimension {column}; {_remedy(value, dtype)}"
+        elif self.cosine and not (directed := held.any(axis=1)).all():
+            row = directed.argmin()
+            problem = f"is all zeros as {dtype}, so it has no cosine distance; leave it out"
+        else:
+            return held if held.flags.aligned else held.copy()
+        raise InputError(
+            f"the {noun} {problem}" if first is None else f"{noun} {first + row} {problem}"
+        )
+
+
+def _as_numbers(values: Any) -> np.ndarray | None:
+    if np.ma.is_masked(values):
+        return None
+    try:
+        array = np.asarray(values)
+        if array.dtype == object and all(
+            isinstance(x, int | float | np.number) for x in array.flat
+        ):
+            array = array.astype(np.float64)
+    except (TypeError, ValueError, OverflowError):
+        return None
+    return array if array.dtype.kind in "fiub" else None
+
+
+def _remedy(value: float, dtype: str) -> str:
+    if not math.isfinite(value):
+        return "values must be finite, so replace it or leave the vector out"
+    if dtype == "uint8":
+        return "uint8 holds whole numbers from 0 to 255, so round and scale, or use dtype='float32'"
+    return f"{dtype} holds magnitudes up to {float(np.finfo(dtype).max):.5g}, so scale the vectors down"
