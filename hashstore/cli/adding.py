@@ -1,6 +1,5 @@
 """The commands that change an index's items: add and delete."""
 
-import shutil
 import sys
 from argparse import Namespace
 from collections.abc import Iterator
@@ -51,7 +50,8 @@ def add(arguments: Namespace) -> None:
                 added = _import(index, items, reject, replace=arguments.replace)
             except BaseException:
                 if is_new:
-                    _drop_if_empty(store, index)
+                    with suppress(Error):
+                        store._catalog.drop_if_unused(index._files)
                 raise
         reject.report()
         what = counted(added, ITEM_NAMES[index.kind])
@@ -96,15 +96,6 @@ def _create(store: Any, arguments: Namespace, settings: Settings) -> Any:
     return store.objects(name, opening.load_distance(arguments.distance), batched=arguments.batched)
 
 
-def _drop_if_empty(store: Any, index: Any) -> None:
-    with suppress(Error, KeyError):
-        # The transaction waits for any other process that is filling the new index.
-        with index.transaction():
-            is_empty = not len(index)
-        if is_empty:
-            store.drop(index.name)
-
-
 def _summary(index: Any) -> str:
     settings = vars(opening.settings_of(index))
     return ", ".join(
@@ -124,10 +115,8 @@ def _store_kept_on_success(path: Path, timeout: float) -> Iterator[Any]:
         yield store
     except BaseException:
         with suppress(Error, OSError):
-            if is_new and not store.names():
-                store.close()
-                for entry in path.iterdir():
-                    shutil.rmtree(entry) if entry.is_dir() else entry.unlink()
+            if is_new:
+                store._catalog.remove_if_empty()
                 for folder in missing:
                     folder.rmdir()
         raise

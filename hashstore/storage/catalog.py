@@ -99,6 +99,8 @@ class Catalog:
     ) -> None:
         """Make an index appear whole, unless one of that name exists by now."""
         with self._lock.held(self.access.timeout):
+            if not os.path.exists(self.path / MARKER_FILE):
+                raise MissingStoreError(f"the store at {self.path} was removed; open it again")
             disk.make_directory(self._indexes)
             disk.sync_directory(self.path)  # Whoever made that may have died before this.
             self._sweep()
@@ -117,6 +119,24 @@ class Catalog:
                 disk.sync_directory(self._indexes)
             finally:
                 disk.remove(unfinished)
+
+    def drop_if_unused(self, files: IndexFiles) -> None:
+        """Drop the index of a handle, unless anyone has ever committed a row to it."""
+        with files.maintaining(), files.exclusive() as current:
+            manifest = current.latest().manifest
+            if not (manifest.rows or manifest.serial_offset):  # The latter counts dropped rows.
+                current.retire()
+                disk.discard(files.directory)
+                files.close("it was dropped")
+
+    def remove_if_empty(self) -> None:
+        """Leave the directory empty, unless the store has an index."""
+        with self._lock.held(self.access.timeout):
+            self._sweep()
+            if not disk.entries(self._indexes):
+                disk.remove(self._indexes)
+                disk.remove(self.path / MARKER_FILE)
+                disk.discard(self._locks)  # In one step, which is also the end of our hold.
 
     def drop(self, name: str, own: IndexFiles | None) -> bool:
         """Remove an index, and close the caller's handle on it. False if there is none."""
@@ -194,6 +214,8 @@ class Catalog:
             return marker
         if os.path.isdir(self._indexes) and self._index_directories():
             raise CorruptionError(f"{path} is missing; restore the store from a backup")
+        if os.path.isfile(self._locks / "catalog.queue.lock"):
+            present.discard(self._locks.name)  # Ours, from a store that was removed.
         if strangers := sorted(present - _CLUTTER):
             raise InputError(
                 f"{self.path} is not a store: it has no {MARKER_FILE}, and holds other files such "

@@ -54,6 +54,8 @@ class Environment:
         self._lmdb: Any = None
         self._handles: dict[bytes, Any] = {}
         self._readers: dict[object, tuple[Any, int]] = {}  # To its transaction and thread.
+        # The callback for a reader that is a weak reference: a transaction ends when dropped.
+        self.abandon: Callable[[Any], Any] = self._readers.pop
         self._writers: set[object] = set()
         self._must_reopen = False
         self._least_map = 0
@@ -83,8 +85,9 @@ class Environment:
             if self._lmdb is None or self._must_reopen:
                 self._reopen()
             try:
-                self._readers[reader] = self._lmdb.begin(), get_ident()
-                return self._readers[reader][0].id()
+                transaction = self._lmdb.begin()
+                self._readers[reader] = transaction, get_ident()
+                return transaction.id()
             except (lmdb.MapResizedError, lmdb.PanicError):
                 self._must_reopen = True
             except lmdb.ReadersFullError as error:
@@ -98,8 +101,8 @@ class Environment:
     def end(self, reader: object) -> None:
         """End the transaction of `reader`, if it has one."""
         with GATE:
-            if reader in self._readers:
-                self._readers.pop(reader)[0].abort()
+            if reading := self._readers.pop(reader, None):
+                reading[0].abort()
                 if self._must_reopen or not self._users:
                     self._on_idle()
 
@@ -251,7 +254,7 @@ class Environment:
 
     def _reopen(self) -> None:
         """Open afresh once no transaction is live. A failed resize would kill the environment."""
-        if get_ident() in [reading[1] for reading in self._readers.values()]:
+        if get_ident() in [reading[1] for reading in list(self._readers.values())]:
             raise BusyError(
                 f"cannot remap {self.data_path} from inside a search of it; "
                 "try again when that has returned"

@@ -14,6 +14,7 @@ import threading
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple, NoReturn
+from weakref import ref
 
 from hashstore.errors import (
     BusyError,
@@ -81,7 +82,7 @@ def write_pointer(directory: Path, pointer: Pointer) -> None:
 class Reading:
     """A `with` block in which a snapshot's tables stay put."""
 
-    __slots__ = ("_environment", "_files")
+    __slots__ = ("__weakref__", "_environment", "_files")
 
     def __init__(self, files: IndexFiles) -> None:
         self._files = files
@@ -95,7 +96,8 @@ class Reading:
             generation = files._generation or files._refuse()
             self._environment = generation.environment
             try:
-                snapshot = generation.pin(self)
+                # Weakly, since Ctrl-C can cut `__exit__` short and would pin it for good.
+                snapshot = generation.pin(ref(self, self._environment.abandon))
                 if not snapshot.manifest.retiring or not files._follow_pointer(generation):
                     return snapshot
             except BaseException as error:
@@ -108,7 +110,7 @@ class Reading:
 
     def __exit__(self, *_: Any) -> None:
         if self._environment is not None:
-            self._environment.end(self)
+            self._environment.end(ref(self))
 
 
 class IndexFiles:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from hashstore.errors import BusyError
@@ -37,18 +37,27 @@ class _Hold:
         self._descriptor = -1
 
     def acquire(self, deadline: float) -> bool:
-        pause = _SHORTEST_PAUSE
         try:
-            with GATE:  # So that no fork comes between these two.
-                self._descriptor = os.open(self._path, os.O_RDONLY | os.O_CREAT, 0o666)
-                _open_descriptors[self._descriptor] = self
-            while not self._filelock.lock_descriptor(self._descriptor, blocking=False):
-                if time.monotonic() >= deadline:
-                    return False
-                time.sleep(pause)
-                pause = min(pause * 1.5, _LONGEST_PAUSE)
+            while self._lock_opened(deadline):
+                # A file that was removed while we waited for it excludes nobody.
+                with suppress(FileNotFoundError):
+                    if os.path.samestat(os.fstat(self._descriptor), os.stat(self._path)):
+                        return True
+                self.release()
         except OSError as error:
             raise disk.failure("lock", self._path, error) from error
+        return False
+
+    def _lock_opened(self, deadline: float) -> bool:
+        with GATE:  # So that no fork comes between these two.
+            self._descriptor = os.open(self._path, os.O_RDONLY | os.O_CREAT, 0o666)
+            _open_descriptors[self._descriptor] = self
+        pause = _SHORTEST_PAUSE
+        while not self._filelock.lock_descriptor(self._descriptor, blocking=False):
+            if time.monotonic() >= deadline:
+                return False
+            time.sleep(pause)
+            pause = min(pause * 1.5, _LONGEST_PAUSE)
         return True
 
     def release(self) -> None:

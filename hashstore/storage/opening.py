@@ -96,6 +96,7 @@ def _mapped(path: Path, locking: bool, least: int) -> Any:
                 max_dbs=MAX_SUB_DATABASES,
                 max_readers=MAX_READERS,
                 max_spare_txns=0,
+                readahead=False,  # Only its tree is read through this map.
                 lib_version=0,
             )
         except lmdb.Error as error:

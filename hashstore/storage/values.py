@@ -14,6 +14,8 @@ from typing import Any
 
 import numpy as np
 
+from hashstore.storage.mapping import Advice, advise
+
 CANARY_KEY = b"canary"
 CANARY = bytes(range(251)) * 16
 
@@ -34,7 +36,9 @@ class Locator:
         self._data = data
         self._page_size = page_size
         found = self._in_place(main_cursor) if main_cursor.set_key(CANARY_KEY) else None
+        advise([data], Advice.SPARSE)  # Or these two pages would bring megabytes with them.
         self.proved = found is not None and found.tobytes() == main_cursor.value()
+        advise([data], Advice.USUAL)
 
     def value(self, cursor: Any, key: bytes) -> np.ndarray | None:
         """The bytes under `key`, aligned, and valid for as long as the value is stored."""

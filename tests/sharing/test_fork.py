@@ -117,7 +117,6 @@ def test_a_child_does_not_keep_the_lock_of_a_killed_parent(loaded):
 
 
 def test_a_handle_idle_since_the_fork_follows_many_compactions(loaded, store):
-    """It holds no file open, so later generations may be given the inodes that it knew."""
     index, model = loaded
     go = Flag()
 

@@ -1,10 +1,13 @@
 """What LMDB would do if it were left to itself."""
 
+import contextlib
 import fcntl
+import gc
 import os
 import random
 import resource
 import shutil
+import signal
 import struct
 import subprocess
 import sys
@@ -14,7 +17,16 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from faults.subjects import CODES, NAME, add, assert_answers, assert_matches, generation_of
+from faults.subjects import (
+    CODES,
+    NAME,
+    add,
+    assert_answers,
+    assert_matches,
+    contents,
+    delete,
+    generation_of,
+)
 from model import brute_force, clustered_codes
 from sharing.processes import PATIENCE, Child, Flag, in_child, in_thread
 
@@ -118,7 +130,11 @@ def test_a_writer_killed_inside_lmdb_blocks_nobody(loaded):
 
 @pytest.mark.skipif(sys.platform != "linux", reason="knows the layout of the lock file")
 def test_a_lock_file_whose_first_user_died_setting_it_up_is_set_up_again(loaded, store):
-    _, model = loaded
+    index, model = loaded
+    # Commit 0 would be read from the first header page, so make that the stale one.
+    for number in range(2 + (lmdb_of(index).info()["last_txnid"] + 1) % 2):
+        for target in (index, model):
+            delete(CODES, target, [number])
     store.close()
 
     def wait_like_a_second_opener(waiting):
@@ -313,26 +329,40 @@ def test_deleting_many_small_tables_never_makes_the_file_look_truncated(tmp_path
         generation.close()
 
 
-def test_a_reader_overtaken_by_a_compaction_does_not_take_it_for_damage(loaded, store, monkeypatch):
+@pytest.mark.parametrize("stage", ["arrays", "_load_segments"])
+def test_a_reader_overtaken_by_a_compaction_does_not_take_it_for_damage(
+    stage, loaded, store, monkeypatch
+):
     index, model = loaded
     reader = hashstore.open(store.path, readonly=True)[NAME]
-    real = Generation.arrays
-
-    def compact_meanwhile(*arguments, **options):
-        monkeypatch.setattr(Generation, "arrays", real)
-        found = real(*arguments, **options)
-        go.set()
-        compactor.result()
-        return found
-
     for target in (index, model):
         add(CODES, target, range(100, 120))
-    go = Flag()
-    compactor = Child(lambda: (go.wait(), index.compact()))
-    monkeypatch.setattr(Generation, "arrays", compact_meanwhile)
+    real, go = getattr(Generation, stage), Flag()
 
-    assert len(reader.search(CODES.item(1), 5, method="mih")) == 5
+    def compact_first(*arguments, **options):
+        monkeypatch.setattr(Generation, stage, real)
+        go.set()
+        compactor.result()
+        return real(*arguments, **options)
+
+    with Child(lambda: (go.wait(), index.compact())) as compactor:
+        monkeypatch.setattr(Generation, stage, compact_first)
+        assert len(reader.search(CODES.item(1), 5, method="mih")) == 5
     assert_answers(CODES, reader, model)
+
+
+def test_a_new_file_with_a_known_inode_is_another_environment(loaded, store):
+    """A forked child holds no file open, so those that it knows can be removed and reused."""
+    index, _ = loaded
+    known = generation_of(store.path)
+
+    def reuse():
+        renamed = known.rename(known.with_name("generation-0"))
+        with contextlib.closing(Generation(renamed)) as new:
+            assert new.environment is not index._files._generation.environment
+        renamed.rename(known)
+
+    in_child(reuse)
 
 
 def test_closing_lets_go_of_every_file(loaded, store, tmp_path):
@@ -371,3 +401,34 @@ def test_kernels_compile_where_no_cache_folder_is_writable(tmp_path):
 
     assert run_python(script, tmp_path, env=os.environ | nowhere) == ["42"]
     assert list(tmp_path.rglob("*.nbi")) == []
+
+
+def test_ctrl_c_at_any_moment_leaves_nothing_held_and_nothing_half_done(loaded):
+    index, model = loaded
+
+    def interrupt_often():
+        rng, current = random.Random(0), model
+        assert_matches(CODES, index, model)
+        signal.signal(signal.SIGALRM, signal.default_int_handler)
+        for turn in range(300):
+            after = current.copy()
+            writes = turn % 3 == 0
+            if writes:
+                add(CODES, after, [turn % 60], replace=True)
+            with contextlib.suppress(KeyboardInterrupt):
+                signal.setitimer(signal.ITIMER_REAL, rng.uniform(1e-5, 2e-3))
+                if writes:
+                    add(CODES, index, [turn % 60], replace=True)
+                # Bounded, since Python drops an interrupt that lands in a finalizer.
+                for _ in range(2000):
+                    len(index)
+                signal.setitimer(signal.ITIMER_REAL, 0)
+            gc.collect(1)
+            assert pinned_reads(index) == 0
+            if writes:
+                with index.transaction():
+                    if contents(CODES, index) != list(current.items.items()):
+                        current = after
+        assert_matches(CODES, index, current)
+
+    in_child(interrupt_often)

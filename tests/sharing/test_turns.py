@@ -1,5 +1,6 @@
 """Readers never wait, writers take turns, and nobody sees half a write."""
 
+import contextlib
 import multiprocessing
 import os
 import pickle
@@ -26,6 +27,7 @@ from sharing.processes import PATIENCE, Child, Flag, in_child, in_thread
 
 import hashstore
 from hashstore.storage.environment import Environment
+from hashstore.storage.locks import Lock
 
 anywhere = pytest.mark.parametrize("start", [in_thread, Child], ids=["thread", "process"])
 
@@ -294,3 +296,52 @@ def test_a_search_that_was_under_way_at_close_finishes(loaded, store):
 
     assert list(found) == list(expected)
     assert len(found) == 20 < len(model.items)
+
+
+def test_an_index_is_dropped_as_unused_only_if_it_never_had_a_row(store):
+    unused, emptied, filling = (CODES.open(store, name) for name in ("a", "b", "c"))
+    emptied.delete(emptied.add(1))
+    emptied.compact()
+    with filling.transaction():
+        filling.add(1)
+        racing = in_thread(store._catalog.drop_if_unused, filling._files)
+        time.sleep(0.05)
+    racing.result(PATIENCE)
+    for index in (unused, emptied):
+        store._catalog.drop_if_unused(index._files)
+
+    assert store.names() == ["b", "c"]
+    with pytest.raises(hashstore.ClosedError, match="dropped"):
+        unused.add(1)
+
+
+def test_a_store_is_removed_only_while_empty_and_then_takes_no_index(tmp_path):
+    with hashstore.open(tmp_path) as first, hashstore.open(tmp_path) as second:
+        CODES.open(second)
+        first._catalog.remove_if_empty()
+        second.drop(NAME)
+        first._catalog.remove_if_empty()
+        assert os.listdir(tmp_path) == []
+        with pytest.raises(hashstore.StorageError, match="was removed"):
+            CODES.open(second)
+    with hashstore.open(tmp_path) as again:
+        assert_matches(CODES, *filled(CODES, again))
+
+
+def test_a_waiter_does_not_take_a_lock_file_that_was_removed(tmp_path):
+    lock = Lock(tmp_path, "a", "someone held it")
+
+    def wait():
+        with lock.held(0.3):
+            pass
+
+    with contextlib.ExitStack() as first:
+        first.enter_context(lock.held(0))
+        waiter = in_thread(wait)
+        time.sleep(0.05)
+        newer = Lock(tmp_path, "b", "someone held it")
+        with newer.held(0):
+            (tmp_path / "b.lock").replace(tmp_path / "a.lock")
+            first.close()
+            with pytest.raises(hashstore.BusyError):
+                waiter.result(PATIENCE)
