@@ -23,6 +23,7 @@ from hashstore.objects.whitening import estimator
 # The distances and the candidates that all the sample queries together keep in memory.
 _REMEMBERED = 1 << 22
 _EFFORT_GROWTH = 1.2
+_STAND_IN_STEPS = 3
 
 
 class OutOfCalls(Exception):
@@ -204,14 +205,22 @@ def recall_ceiling(trials: list[Trial], levels: list[Level]) -> float:
     return _try_out(trials, Strategy(levels, None), None).assured
 
 
-def sweep(trials: list[Trial], strategy: Strategy, goal: Goal, most_calls: float) -> list[Point]:
-    """Growing efforts, until one assures the goal, or costs too many calls."""
+def sweep(
+    trials: list[Trial], strategy: Strategy, goal: Goal, most_calls: float, stand_ins: bool
+) -> list[Point]:
+    """Growing efforts, until one assures the goal, or costs too many calls.
+
+    Stored objects that stand in for queries tend to be easier than real ones, since they come from
+    the same sources as their neighbours. With them an effort assures only what a smaller one did.
+    """
     points: list[Point] = []
+    measured = [0.0] * (_STAND_IN_STEPS * stand_ins)
     effort = 2
     with contextlib.suppress(OutOfCalls):
         while (point := _try_out(trials, strategy, effort)).calls <= most_calls:
-            points.append(point)
-            if reaches(points, goal) or effort > most_calls:
+            measured.append(point.assured)
+            points.append(point._replace(assured=min(point.assured, measured[len(points)])))
+            if reaches(points, goal) or effort > 2 * most_calls:
                 break
             effort = math.ceil(effort * _EFFORT_GROWTH)
     return points

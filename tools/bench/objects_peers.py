@@ -16,22 +16,27 @@ from hashstore.objects import family, hierarchy
 
 Curve = list[tuple[float, float]]
 
-_ACCURACIES = (0.5, 0.6, 0.7, 0.8, 0.85, 0.9, 0.93, 0.95, 0.97, 0.99)
+_ACCURACIES = (0.5, 0.7, 0.8, 0.86, 0.91, 0.95, 0.98)
 _MOST_TABLES = 500
 _BITS = 4 * family.BITS
 _STRETCHES = (4, 3, 2.5, 2, 1.65, 1.35, 1.2, 1.1, 1, 0.9, 0.8, 0.7, 0.6, 0.5)
 
 
 @numba.njit
-def _hashed_search(planes, query_bits, keys, seen):
-    """Mark the objects that share a key with the query. `planes[bit]` has a bit an object."""
+def _hashed_search(planes, query_bits, searching, keys, seen):
+    """Mark the objects that share a key with each query. `planes[bit]` has a bit an object."""
+    equal = np.empty(planes.shape[1], np.uint64)
     for key in keys:
-        equal = np.full(planes.shape[1], ~np.uint64(0))
-        for bit in key:
-            flip = np.uint64(0) if query_bits[bit] else ~np.uint64(0)
+        for query in searching:
+            equal[:] = ~np.uint64(0)
+            for bit in key:
+                plane = planes[bit]
+                flip = np.uint64(0) if query_bits[query, bit] else ~np.uint64(0)
+                for word in range(len(equal)):
+                    equal[word] &= plane[word] ^ flip
+            own = seen[query]
             for word in range(len(equal)):
-                equal[word] &= planes[bit, word] ^ flip
-        seen |= equal
+                own[word] |= equal[word]
 
 
 class PaperHashing:
@@ -91,19 +96,17 @@ class PaperHashing:
     def _measure(
         self, table: np.ndarray, levels: list[tuple[float, np.ndarray]]
     ) -> tuple[float, float]:
-        found = calls = 0
-        for distances, query_bits in zip(table, _bits(self._sign(table)), strict=True):
-            seen = np.zeros(self._planes.shape[1], np.uint64)
-            for bound, keys in levels:
-                _hashed_search(self._planes, query_bits, keys, seen)
-                called = _bits(seen[None])[0, : len(distances)].view(bool)
+        query_bits, searching = _bits(self._sign(table)), np.arange(len(table))
+        seen = np.zeros((len(table), self._planes.shape[1]), np.uint64)
+        best, calls = np.empty(len(table)), np.empty(len(table))
+        for bound, keys in levels:
+            _hashed_search(self._planes, query_bits, searching, keys, seen)
+            for query in searching:
+                called = _bits(seen[[query]])[0, : table.shape[1]].view(bool)
                 called[self._pivots] = True
-                best = distances[called].min()
-                if best <= bound:
-                    break
-            found += best == distances.min()
-            calls += np.count_nonzero(called)
-        return found / len(table), calls / len(table)
+                best[query], calls[query] = table[query][called].min(), np.count_nonzero(called)
+            searching = searching[best[searching] > bound]
+        return (best == table.min(axis=1)).mean(), calls.mean()
 
 
 def _bits(words: np.ndarray) -> np.ndarray:
