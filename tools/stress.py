@@ -45,7 +45,7 @@ def random_codes(count: int, *seed: int) -> np.ndarray:
     return np.random.default_rng(seed).integers(0, 1 << 64, count, dtype=np.uint64)
 
 
-def contents(index: hashstore.CodeIndex) -> list[tuple[int, tuple[int, Any]]]:
+def contents(index: hashstore.CodeIndex) -> list[tuple[Any, tuple[int, Any]]]:
     return [(key, (int.from_bytes(code, "big"), payload)) for key, code, payload in index.records()]
 
 
@@ -206,7 +206,7 @@ class Load:
         self.index.compact()
 
     def require_final_state(self) -> None:
-        expected = {key: (code, None) for key, code in enumerate(self.fixed.tolist())}
+        expected: Model = {key: (code, None) for key, code in enumerate(self.fixed.tolist())}
         for writer, last in enumerate(self.versions):
             for version in range(last - GROUPS + 1, last + 1):
                 codes = self.codes(writer, version).tolist()

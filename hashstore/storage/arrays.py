@@ -108,8 +108,7 @@ class Appender:
         while position + room <= len(data):
             sums.append(zlib.crc32(data[position : position + room], last_sum))
             position, room, last_sum = position + room, BLOCK_BYTES, 0
-        contents: tuple[memoryview, bytes]
-        contents = (data, np.array(sums, "<u4").tobytes() if sums else b"")
+        contents = (data, memoryview(np.array(sums, "<u4").tobytes() if sums else b""))
         for (file, offset), content in zip(file_sizes(name, size).items(), contents, strict=True):
             if content:
                 self._file(file, offset).write(content, offset)

@@ -85,7 +85,14 @@ class Generation:
 
     def retire(self) -> None:
         """Tell every open handle to watch the pointer. Needs the maintenance and writer locks."""
-        self.commit(dataclasses.replace(self.latest().manifest, retiring=True))
+        reader = object()
+        with GATE:  # Not through a snapshot, which an index with a damaged array does not have.
+            try:
+                self.environment.begin(reader)
+                manifest = self._manifest(reader)
+            finally:
+                self.environment.end(reader)
+        self.commit(dataclasses.replace(manifest, retiring=True))
 
     def databases(self) -> set[bytes]:
         """The names of the sub-databases that hold tables, or once did."""
@@ -123,11 +130,15 @@ class Generation:
             raise faults[0]
         return found
 
+    def _manifest(self, reader: object) -> Manifest:
+        sealed = self.environment.get(reader, MANIFEST_KEY)
+        return Manifest(**unseal(sealed, self._name("manifest")))
+
     def _load(self, reader: object, earlier: Snapshot | None) -> Snapshot:
         environment = self.environment
         if earlier is None:  # Another handle may have opened the environment long ago.
             require_size(environment.data_path, environment.extent()[1])
-        manifest = Manifest(**unseal(environment.get(reader, MANIFEST_KEY), self._name("manifest")))
+        manifest = self._manifest(reader)
 
         def unchanged(field: str) -> bool:
             return (

@@ -165,6 +165,8 @@ class Drop(Operation):
 
 
 class Backup(Operation):
+    batches = (5,)  # Without tables, which would only repeat the steps of a compaction.
+
     def run(self, store, index):
         if not (store.path.parent / "copy" / "hashstore.txt").exists():
             store.backup(store.path.parent / "copy")

@@ -274,3 +274,13 @@ def test_a_damaged_index_can_be_dropped_and_made_again(name, tmp_path):
         store.drop(NAME)
         assert store.names() == []
         assert_matches(CODES, *filled(CODES, store))
+
+
+def test_dropping_an_index_with_a_missing_array_closes_other_handles(tmp_path):
+    stocked(CODES, tmp_path)
+    with hashstore.open(tmp_path) as store, hashstore.open(tmp_path) as other:
+        index = other[NAME]
+        (generation_of(tmp_path) / "items.bin").unlink()
+        store.drop(NAME)
+        with pytest.raises(hashstore.ClosedError, match="dropped"):
+            len(index)

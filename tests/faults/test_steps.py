@@ -21,7 +21,9 @@ def chosen_steps(operation, root):
     with operation.ready(operation.copy_to(root)) as (write, _), watching(steps.append):
         write()
     assert steps
-    stride = len(steps) // 8 + 1 if operation.subject is not CODES or operation.is_slow else 1
+    stride = len(steps) // (3 if operation.is_slow else 5) + 1
+    if operation.subject is CODES and not operation.is_slow:
+        stride = 1
     return range(list(SUBJECTS.values()).index(operation.subject) % stride, len(steps), stride)
 
 

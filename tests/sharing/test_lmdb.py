@@ -6,12 +6,10 @@ import gc
 import os
 import random
 import resource
-import shutil
 import signal
 import struct
 import subprocess
 import sys
-import tempfile
 import time
 from pathlib import Path
 
@@ -35,8 +33,6 @@ from hashstore.storage import opening, values
 from hashstore.storage.environment import Change
 from hashstore.storage.files import Reading
 from hashstore.storage.generation import Generation
-
-NOBODY = 65534
 
 
 def lmdb_of(index):
@@ -135,11 +131,12 @@ def test_a_lock_file_whose_first_user_died_setting_it_up_is_set_up_again(loaded,
     for number in range(2 + (lmdb_of(index).info()["last_txnid"] + 1) % 2):
         for target in (index, model):
             delete(CODES, target, [number])
+    latest = struct.pack("Q", lmdb_of(index).info()["last_txnid"])
     store.close()
 
     def wait_like_a_second_opener(waiting):
         with open(generation_of(store.path) / "lock.mdb", "r+b") as file:
-            os.pwrite(file.fileno(), struct.pack("Q", 0), 8)  # The latest commit.
+            os.pwrite(file.fileno(), bytes(8), file.read(128).index(latest))
             fcntl.lockf(file, fcntl.LOCK_SH, 1)
             waiting.set()
             time.sleep(0.2)
@@ -210,67 +207,6 @@ print(index.search(0x9E3779B97F4A7C15, 1)[0].key, index.info().tail_rows, index.
         env=os.environ | {"OPENBLAS_NUM_THREADS": "1"},
     )
     assert printed == ["1", "0", "True"]
-
-
-@pytest.fixture
-def unwritable(loaded, store):
-    """A copy of the store that `as_stranger` may read and not write."""
-    store.close()
-    with tempfile.TemporaryDirectory() as directory:
-        path = shutil.copytree(store.path, Path(directory) / "store")
-        for entry in [path.parent, path, *path.rglob("*")]:
-            entry.chmod(0o555 if entry.is_dir() else 0o444)
-        yield path
-
-
-def as_stranger(work):
-    def run():
-        if os.getuid() == 0:
-            os.setgroups([])
-            os.setgid(NOBODY)
-            os.setuid(NOBODY)
-        work()
-
-    in_child(run)
-
-
-def test_immutable_needs_no_write_permission_and_readonly_points_to_it(unwritable, loaded):
-    def read():
-        index = hashstore.open(unwritable, immutable=True)[NAME]
-        assert_matches(CODES, index, loaded[1])
-        with pytest.raises(hashstore.ReadOnlyError, match="immutable=True"):
-            index.add(1)
-        for options in ({"readonly": True}, {}):
-            with pytest.raises(hashstore.StorageError, match="pass immutable=True"):
-                hashstore.open(unwritable, **options)[NAME]
-        assert_matches(CODES, index, loaded[1])
-        with pytest.raises(hashstore.StorageError, match="Permission denied"):
-            hashstore.open(unwritable.parent / "new")
-
-    as_stranger(read)
-
-
-def test_readonly_needs_only_the_lock_file(unwritable, loaded):
-    (generation_of(unwritable) / "lock.mdb").chmod(0o666)
-
-    def read():
-        assert_matches(CODES, hashstore.open(unwritable, readonly=True)[NAME], loaded[1])
-        with pytest.raises(hashstore.StorageError, match="Permission denied"):
-            hashstore.open(unwritable)[NAME].add(1, key=-1)
-
-    as_stranger(read)
-
-
-def test_immutable_changes_no_file(loaded, store):
-    store.close()
-    (generation_of(store.path) / "lock.mdb").unlink()
-    (store.path / ".scrap-0").mkdir()
-    before = {path: path.stat().st_mtime_ns for path in store.path.rglob("*")}
-
-    with hashstore.open(store.path, immutable=True) as frozen:
-        assert_matches(CODES, frozen[NAME], loaded[1])
-
-    assert {path: path.stat().st_mtime_ns for path in store.path.rglob("*")} == before
 
 
 def test_a_backup_keeps_this_processs_locks_on_the_lock_file(loaded, store, tmp_path):

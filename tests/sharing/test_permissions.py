@@ -1,0 +1,80 @@
+"""Reading a store that one may not write."""
+
+import os
+import shutil
+import tempfile
+from pathlib import Path
+
+import pytest
+from faults.subjects import (
+    CODES,
+    NAME,
+    assert_matches,
+    generation_of,
+)
+from sharing.processes import in_child
+
+import hashstore
+
+NOBODY = 65534
+
+
+@pytest.fixture
+def unwritable(loaded, store):
+    """A copy of the store that `as_stranger` may read and not write."""
+    store.close()
+    with tempfile.TemporaryDirectory() as directory:
+        path = shutil.copytree(store.path, Path(directory) / "store")
+        for entry in [path.parent, path, *path.rglob("*")]:
+            entry.chmod(0o555 if entry.is_dir() else 0o444)
+        yield path
+
+
+def as_stranger(work):
+    def run():
+        if os.getuid() == 0:
+            os.setgroups([])
+            os.setgid(NOBODY)
+            os.setuid(NOBODY)
+        work()
+
+    in_child(run)
+
+
+def test_immutable_needs_no_write_permission_and_readonly_points_to_it(unwritable, loaded):
+    def read():
+        index = hashstore.open(unwritable, immutable=True)[NAME]
+        assert_matches(CODES, index, loaded[1])
+        with pytest.raises(hashstore.ReadOnlyError, match="immutable=True"):
+            index.add(1)
+        for options in ({"readonly": True}, {}):
+            with pytest.raises(hashstore.StorageError, match="pass immutable=True"):
+                hashstore.open(unwritable, **options)[NAME]
+        assert_matches(CODES, index, loaded[1])
+        with pytest.raises(hashstore.StorageError, match="Permission denied"):
+            hashstore.open(unwritable.parent / "new")
+
+    as_stranger(read)
+
+
+def test_readonly_needs_only_the_lock_file(unwritable, loaded):
+    (generation_of(unwritable) / "lock.mdb").chmod(0o666)
+
+    def read():
+        assert_matches(CODES, hashstore.open(unwritable, readonly=True)[NAME], loaded[1])
+        with pytest.raises(hashstore.StorageError, match="Permission denied"):
+            hashstore.open(unwritable)[NAME].add(1, key=-1)
+
+    as_stranger(read)
+
+
+def test_immutable_changes_no_file(loaded, store):
+    store.close()
+    (generation_of(store.path) / "lock.mdb").unlink()
+    (store.path / ".scrap-0").mkdir()
+    before = {path: path.stat().st_mtime_ns for path in store.path.rglob("*")}
+
+    with hashstore.open(store.path, immutable=True) as frozen:
+        assert_matches(CODES, frozen[NAME], loaded[1])
+
+    assert {path: path.stat().st_mtime_ns for path in store.path.rglob("*")} == before
