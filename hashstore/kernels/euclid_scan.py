@@ -2,7 +2,7 @@
 
 A batch uses |x - q|² = |x|² + |q|² - 2 x·q, about a centre near the queries, so that a common
 offset costs no precision. With unit roundoff u, centring and the three sums are off by less than
-(2·dim + 8)·u·(|x|² + |q|²), plus what underflows. Where float32 could overflow, nothing is ruled out.
+(2·dim + 8)·u·(|x|² + |q|²), plus what underflows. Near overflow, nothing is ruled out.
 """
 
 from __future__ import annotations
@@ -100,7 +100,7 @@ def _allowance(vectors: Any, nearest: Any, query_half_square: float) -> float:
 def _strip_survivors(
     strip: Any, halves: Any, panel: Any, dim: int, allowances: Any, survivors: Any
 ) -> int:
-    """For each of six rows, a mask of the panel's queries that it may be near. Gives their union."""
+    """For each of six rows, a mask of the queries that it may be near. Returns their union."""
     first = second = third = fourth = fifth = sixth = spread(np.float32(0))
     width = np.uint64(dim)
     for i in range(width):

@@ -125,4 +125,5 @@ def _remedy(value: float, dtype: str) -> str:
         return "values must be finite, so replace it or leave the vector out"
     if dtype == "uint8":
         return "uint8 holds whole numbers from 0 to 255, so round and scale, or use dtype='float32'"
-    return f"{dtype} holds magnitudes up to {float(np.finfo(dtype).max):.5g}, so scale the vectors down"
+    largest = float(np.finfo(dtype).max)
+    return f"{dtype} holds magnitudes up to {largest:.5g}, so scale the vectors down"
