@@ -62,7 +62,8 @@ class _Judge:
         truth, asked = trial.truth, trial.hard[:_QUERIES]
         draws = trial.rng.random((len(asked), _NEIGHBOURS_A_QUERY)) * truth.counts[asked, None]
         pairs = (truth.offsets[asked, None] + draws.astype(np.int64)).ravel()
-        self._queries, self._neighbours = trial.queries[asked], trial.vectors[truth.rows[pairs]]
+        distinct, self._neighbour_of_pair = np.unique(truth.rows[pairs], return_inverse=True)
+        self._queries, self._neighbours = trial.queries[asked], trial.vectors[distinct]
         self._others = trial.sample(_OTHER_ROWS)
         usual = float(np.median(trial.space.length_of(truth.distances[pairs])))
         self._narrowest = _NARROWEST * max(usual, 0.1 / trial.axes.scale)
@@ -83,6 +84,7 @@ class _Judge:
         criteria = np.empty((count, hashing.tables), np.float32)
         cells = hashing.hashes(trial.sketches(self._queries, hashing, criteria=criteria))
         near = hashing.hashes(hashing.derive(trial.space, self._neighbours))
+        near = near[self._neighbour_of_pair]
         with_neighbours = near.reshape(count, -1, hashing.tables) == cells[:, None]
         aim = 1 - _AIMED_MISSES * (1 - trial.goal.recall)
         probed = {}

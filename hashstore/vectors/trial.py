@@ -99,7 +99,7 @@ class Trial:
         shares = (
             0.98 * self.space.length_of(self.goal.radius) / self.space.length_of(nearest.distances)
         )
-        moved = starts + ways * np.minimum(shares, 0.5)[:, None]
+        moved = starts + ways * np.minimum(shares, 0.49)[:, None]
         if self.goal.radius > 0:
             self.queries = moved.astype(np.float32)
         self.scanner = Scanner(self.space, self.vectors)
