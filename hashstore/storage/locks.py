@@ -15,9 +15,9 @@ from hashstore.storage.environment import GATE
 
 _SHORTEST_PAUSE, _LONGEST_PAUSE = 0.0001, 0.004
 
-# Descriptor to owner. A forked child must close its copies, or they would keep a lock held
+# Descriptor to its owner's id. A forked child must close its copies, or they would keep a lock held
 # after the parent died, and must never unlock them, since the lock is shared with the parent.
-_open_descriptors: dict[int, object] = {}
+_open_descriptors: dict[int, int] = {}
 
 
 def _close_inherited() -> None:
@@ -31,10 +31,11 @@ os.register_at_fork(after_in_child=_close_inherited)
 class _Hold:
     """One attempt on one lock file. Its own descriptor makes it exclude other threads too."""
 
+    _descriptor = -1
+
     def __init__(self, path: str) -> None:
         self._path = path
         self._filelock = load("filelock")  # Slow to import, and readers never need it.
-        self._descriptor = -1
 
     def acquire(self, deadline: float) -> bool:
         try:
@@ -51,7 +52,7 @@ class _Hold:
     def _lock_opened(self, deadline: float) -> bool:
         with GATE:  # So that no fork comes between these two.
             self._descriptor = os.open(self._path, os.O_RDONLY | os.O_CREAT, 0o666)
-            _open_descriptors[self._descriptor] = self
+            _open_descriptors[self._descriptor] = id(self)
         pause = _SHORTEST_PAUSE
         while not self._filelock.lock_descriptor(self._descriptor, blocking=False):
             if time.monotonic() >= deadline:
@@ -61,12 +62,14 @@ class _Hold:
         return True
 
     def release(self) -> None:
-        if _open_descriptors.get(self._descriptor) is self:
+        if _open_descriptors.get(self._descriptor) == id(self):
             try:
                 self._filelock.unlock_descriptor(self._descriptor)
             finally:
                 del _open_descriptors[self._descriptor]
                 os.close(self._descriptor)
+
+    __del__ = release  # Ctrl-C can cut short the `finally` that would call it.
 
 
 class Lock:
