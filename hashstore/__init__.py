@@ -19,9 +19,11 @@ from hashstore.errors import (
     SchemaError,
     StorageError,
 )
+from hashstore.objects.index import ObjectIndex
 from hashstore.reports import CheckReport, IndexInfo, TuneReport
 from hashstore.results import BatchHits, Hit, Hits, Pair, Record, SearchStats
 from hashstore.store import Store, open
+from hashstore.vectors.index import VectorIndex
 
 __all__ = [
     "BatchHits",
@@ -37,6 +39,7 @@ __all__ = [
     "Hits",
     "IndexInfo",
     "InputError",
+    "ObjectIndex",
     "Pair",
     "ReadOnlyError",
     "Record",
@@ -45,6 +48,7 @@ __all__ = [
     "StorageError",
     "Store",
     "TuneReport",
+    "VectorIndex",
     "as_codes",
     "encode",
     "open",

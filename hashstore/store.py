@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import contextlib
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, Self, TypeVar
+
+import numpy as np
 
 from hashstore.codes.index import CodeIndex
 from hashstore.errors import (
@@ -16,11 +18,15 @@ from hashstore.errors import (
     SchemaError,
 )
 from hashstore.index.base import Index
+from hashstore.objects.index import ObjectIndex
 from hashstore.storage.catalog import Catalog
 from hashstore.storage.files import Access, IndexFiles
 from hashstore.storage.manifest import Pointer
+from hashstore.vectors.index import VectorIndex
 
-_KINDS: dict[str, type[Index]] = {kind.kind: kind for kind in (CodeIndex,)}
+_KINDS: dict[str, type[Index]] = {kind.kind: kind for kind in (CodeIndex, VectorIndex, ObjectIndex)}
+
+_NUMBER = (int, float, np.integer, np.floating)
 
 Kind = TypeVar("Kind", bound=Index)
 
@@ -52,7 +58,7 @@ class Store:
         immutable: bool = False,
         timeout: float = 30.0,
     ) -> None:
-        if isinstance(timeout, bool) or not isinstance(timeout, int | float) or not timeout >= 0:
+        if isinstance(timeout, bool) or not isinstance(timeout, _NUMBER) or not timeout >= 0:
             raise InputError(f"timeout must be a number of seconds, at least 0, not {timeout!r}")
         access = Access(bool(readonly or immutable), bool(immutable), float(timeout))
         self._catalog = Catalog(_checked_path(path), access)
@@ -69,6 +75,35 @@ class Store:
         With `multi=True` a key holds many codes.
         """
         return self._open_or_create(CodeIndex, name, CodeIndex._checked_settings(bits, multi))
+
+    def vectors(
+        self, name: str, dim: int | None = None, *, metric: str | None = None, dtype: Any = None
+    ) -> VectorIndex:
+        """Open or create an index of vectors.
+
+        `metric` is "l2" (the default; not squared) or "cosine". `dtype` is what is stored:
+        "float32" (the default), "float16" or "uint8".
+        """
+        settings = VectorIndex._checked_settings(dim, metric, dtype)
+        return self._open_or_create(VectorIndex, name, settings)
+
+    def objects(
+        self,
+        name: str,
+        distance: Callable[[Any, Any], Any],
+        *,
+        batched: bool = False,
+        version: str | int | None = None,
+    ) -> ObjectIndex:
+        """Open or create an index of any objects, under `distance(query, stored)`.
+
+        With `batched=True` it is `distance(query, list of stored)`, giving an array. The function
+        is not stored; `version` is, to guard against reopening with another.
+        """
+        settings = ObjectIndex._checked_settings(distance, batched, version)
+        index = self._open_or_create(ObjectIndex, name, settings)
+        index._bind(distance, batched)
+        return index
 
     def __getitem__(self, name: str) -> Index:
         pointer = self._pointer(name)
@@ -97,7 +132,8 @@ class Store:
     def drop(self, name: str) -> None:
         """Delete an index and its files, even a damaged one. Raises `KeyError` if there is none."""
         self._require_writable(f"drop index {name!r}")
-        if not self._catalog.drop(name, self._open_files.get(name)):
+        own = self._open_files.get(name) if isinstance(name, str) else None
+        if not self._catalog.drop(name, own):
             raise KeyError(name)
 
     def backup(self, path: str | os.PathLike[str]) -> None:
@@ -107,9 +143,10 @@ class Store:
         """
         copiers = []
         for name in self.names():
-            with contextlib.suppress(KeyError):  # Dropped meanwhile.
+            with contextlib.suppress(KeyError, ClosedError):  # Dropped meanwhile.
                 index = self[name]
                 copiers.append((index._files.pointer, index._copier()))
+        self._require_open()
         with self._catalog.new_store(_checked_path(path)) as target:
             for pointer, copier in copiers:
                 target.create(pointer.name, pointer.kind, pointer.settings, copier)

@@ -119,6 +119,22 @@ def test_a_shard_that_vanishes_is_an_error_not_a_shorter_answer(client, paths):
     assert not paths[1].exists()
 
 
+def test_shards_restored_from_backups_are_read_afresh(client, paths):
+    index = ShardedIndex(client, paths, "codes", 64)
+    index.add_many(CODES[:10], range(10))
+    for path in paths:
+        with hashstore.open(path) as one:
+            one.backup(path.with_suffix(".copy"))
+    index.add_many(CODES[10:20], range(10, 20))
+
+    for path in paths:
+        shutil.rmtree(path)
+        path.with_suffix(".copy").rename(path)
+
+    assert len(index) == 10
+    assert sorted(index.search(0, 99).keys) == list(range(10))
+
+
 def test_a_creation_that_was_cut_short_is_finished(client, paths):
     shard.create(shard.Shard(str(paths[0]), "codes", shard.Place("set", 0, 3)), 64, False)
 

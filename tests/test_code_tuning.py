@@ -156,7 +156,7 @@ def test_variable_length_keys_keep_their_promise_at_the_very_radius(store, bits,
 
     lengths = report.parameters["key_lengths"]
     assert index.info().tables == report.parameters["substrings"] + len(lengths)
-    for asked, distance in [(recall, radius), (0.5, radius), (0.2 + 0.8 * recall, radius // 2)]:
+    for asked, distance in [(recall, radius), (0.5, radius), (recall, radius // 2)]:
         found = index.search_many(
             planted(codes[::4], distance), radius=distance, recall=asked, method="varlen"
         )
@@ -247,3 +247,31 @@ def test_identical_codes_can_be_tuned_on(store):
 def test_an_impossible_request_is_refused(store, options):
     with pytest.raises(hashstore.InputError):
         store.codes("codes", 64).tune(**options)
+
+
+def test_an_early_stop_keeps_its_promise_as_the_index_changes(store):
+    rng = np.random.default_rng(0)
+    centres = rng.random((500, 256)) < 0.5
+
+    def noisy(copies):
+        repeated = np.tile(centres, (copies, 1))
+        return np.packbits(repeated ^ (rng.random(repeated.shape) < 0.02), axis=1)
+
+    def recall(**options):
+        exact = index.search_many(fresh, 10, **options).to_arrays()[0]
+        early = index.search_many(fresh, 10, recall=0.9, method="mih", **options).to_arrays()[0]
+        return np.mean(early <= exact[:, -1:])
+
+    index, fresh = store.codes("codes", 256), noisy(1)[:200]
+    index.add_many(noisy(12))
+    index.tune(k=10, recall=0.9, queries=noisy(4), method="mih")
+
+    assert 0.88 <= recall() < 1
+    index.add_many(rng.integers(0, 256, (10, 32), np.uint8))  # A tail that fills k with strangers.
+    assert 0.88 <= recall() < 1
+    assert recall(exclude=range(2400)) == 1
+    index.add_many(rng.integers(0, 256, (30_000, 32), np.uint8))
+    assert recall() == 1
+    index.delete_many(range(1000, 36_010))
+    assert "tune() again" in index.info().advice[-1]
+    assert "last_step" not in index.tune(radius=20, recall=0.9, method="mih").parameters

@@ -36,6 +36,7 @@ def test_0_3_and_15_at_radius_2(store):
     index.add_many([0, 3, 15])
 
     assert sorted(index.pairs(2)) == [(0, 1, 2), (1, 2, 2)]
+    assert sorted(index.pairs(2, other=store["codes"])) == [(0, 1, 2), (1, 2, 2)]
     assert index.groups(2) == [[0, 1, 2]]
     assert index.groups(1) == []
     assert fresh.add_distinct([0, 3, 15], 2).tolist() == [True, False, True]

@@ -7,6 +7,7 @@ import sys
 import threading
 
 import hypothesis.strategies as st
+import msgpack
 import numpy as np
 import pytest
 from hypothesis import given
@@ -90,6 +91,7 @@ def test_automatic_keys_cost_nothing_a_row(index):
         (None, [None] * 8 + [[2**64]], "payload of item 8 .* more than 64 bits"),
         (None, [None] * 8 + [np.array([None])], "payload of item 8"),
         (None, [None] * 8 + [collections.OrderedDict()], "payload of item 8"),
+        (None, [None] * 8 + [memoryview(b"abcd")[::2]], "payload of item 8"),
         (None, [1] * 10, "more payloads than the 9 items"),
     ],
 )
@@ -155,9 +157,16 @@ def test_bad_search_arguments(index, options, message):
         index.search_many([1], **options)
 
 
+@pytest.mark.filterwarnings("error")
 def test_any_number_serves_as_a_radius(index):
     index.add_many([0, 1, 3])
-    for radius, count in [(1.9, 2), (np.uint8(1), 2), (float("inf"), 3), (10**400, 3)]:
+    for radius, count in [
+        (1.9, 2),
+        (np.float32(1), 2),
+        (np.uint8(1), 2),
+        (float("inf"), 3),
+        (10**400, 3),
+    ]:
         assert len(index.search(0, radius=radius)) == count
 
 
@@ -232,6 +241,11 @@ VALUES = st.recursive(
 @given(VALUES)
 def test_a_value_comes_back_as_it_went_in(value):
     assert repr(codec.decode(codec.encode(value))) == repr(value)
+
+
+def test_a_callers_own_extension_comes_back_and_makes_no_array_of_pointers():
+    for data in (b"x", msgpack.packb(["|O", [1], b"12345678"])):
+        assert codec.decode(codec.encode(msgpack.ExtType(105, data))) == (105, data)
 
 
 @pytest.mark.parametrize(

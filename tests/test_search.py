@@ -123,6 +123,7 @@ def test_threads_change_no_answer(store, monkeypatch, queries):
         shared = index.search_many(codes[:queries], threads=3, **options)
         for name in ("keys", "distances", "offsets"):
             assert np.array_equal(getattr(shared, name), getattr(alone, name))
+    assert shared.stats.method == "scan"
 
 
 def test_answers_larger_than_the_usual_workspace(store):

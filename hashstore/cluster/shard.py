@@ -58,7 +58,7 @@ def _existing(path: str, name: str) -> CodeIndex | None:
         return None
     if (path, name) in _open_indexes:
         with contextlib.suppress(ClosedError):
-            len(_open_indexes[path, name])  # Raises if it was dropped.
+            _open_indexes[path, name]._files.move_to_current()  # It may have been restored.
             return _open_indexes[path, name]
     store = Store(path)
     if name not in store:

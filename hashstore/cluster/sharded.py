@@ -40,9 +40,10 @@ class ShardedIndex:
         name: str,
         bits: int | None = None,
     ) -> None:
-        self._paths = [os.fspath(path) for path in Feed(paths, "paths").take(NO_LIMIT)]
-        if not self._paths:
-            raise InputError("paths is empty; give a store's path for each shard")
+        given = Feed(paths, "paths").take(NO_LIMIT)
+        if not len(given) or not all(isinstance(path, str | os.PathLike) for path in given):
+            raise InputError(f"paths must have a store's path for each shard, not {given!r}")
+        self._paths = [os.fspath(path) for path in given]
         self.name = name
         self._workers = Workers(client, self._paths, name)
         found = self._workers.discover()
@@ -250,7 +251,8 @@ class ShardedIndex:
         if place != expected:
             raise SchemaError(
                 f"{where} was created as shard {place.position} of {place.shards}, and is given as "
-                f"shard {position} of {expected.shards}; give each path once, in the first order"
+                f"shard {position} of {expected.shards}; give each path once, in the first "
+                "order, or drop the index from each store to start again"
             )
 
     def _create(self) -> None:

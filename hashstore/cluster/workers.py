@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import secrets
 import time
+from collections.abc import Iterator
 from typing import Any
 
 from hashstore.cluster import shard
@@ -23,7 +24,7 @@ class Workers:
     def __init__(self, client: Any, paths: list[str], name: str) -> None:
         self._client, self._paths, self._name = client, paths, name
         self._hosts: list[str] = []
-        self._first_seen = sorted(client.nthreads())
+        self._first_seen = sorted(self._present())
 
     def describe(self, position: int) -> str:
         return f"shard {position} ({self._paths[position]})"
@@ -65,12 +66,17 @@ class Workers:
             raise kind("; ".join(f"{self.describe(n)}: {error}" for n, error in failures.items()))
         return results
 
+    def _present(self) -> set[str]:
+        with _through_dask():
+            return set(self._client.nthreads())
+
     def _inspection(self, position: int) -> Task:
         return shard.inspect, self._paths[position], self._name
 
     def _submit(self, worker: str, task: Task) -> Any:
         key = f"hashstore-{task[0].__name__}-{secrets.token_hex(12)}"
-        return self._client.submit(_Call(task), workers=[worker], pure=False, key=key)
+        with _through_dask():
+            return self._client.submit(_Call(task), workers=[worker], pure=False, key=key)
 
     def _await(self, position: int, task: Task, worker: str, future: Any) -> Any:
         """Dask would hold a task for a lost worker for ever, so this watches for one."""
@@ -78,7 +84,7 @@ class Workers:
         while True:
             with contextlib.suppress(_Pending):
                 return _result(future, _POLL_SECONDS)
-            present = set(self._client.nthreads())
+            present = self._present()
             if worker in present:
                 last_seen = time.monotonic()
             elif successor := self._successor(position, present):
@@ -107,13 +113,22 @@ class _Pending(Exception):
     pass
 
 
+@contextlib.contextmanager
+def _through_dask(unless: Any = ()) -> Iterator[None]:
+    try:
+        yield
+    except unless:
+        raise
+    except Exception as failure:
+        raise StorageError(f"a call through Dask failed: {failure!r}") from failure
+
+
 def _result(future: Any, timeout: float) -> Any:
     try:
-        value, error = future.result(timeout=timeout)
+        with _through_dask(unless=TimeoutError):
+            value, error = future.result(timeout=timeout)
     except TimeoutError:
         raise _Pending from None
-    except Exception as failure:
-        raise StorageError(f"its task did not finish: {failure!r}") from failure
     if error is not None:
         raise error
     return value

@@ -18,6 +18,7 @@ from hashstore.codes.hashing import MAX_SUBSTRINGS, lookups_before_each_step, su
 from hashstore.codes.layout import UNTUNED, Tuning
 from hashstore.codes.searcher import Searcher
 from hashstore.codes.trial import Trial, timed
+from hashstore.index.query import NO_LIMIT
 from hashstore.kernels.hamming_records import MIH, SCAN
 from hashstore.storage.tables import MAX_SEGMENT_ROWS
 
@@ -67,7 +68,7 @@ def tune_exact(
     rows = len(trial.codes)
     usual = len(UNTUNED.lengths(trial.bits, rows))
     best = Candidate(UNTUNED, trial.build(UNTUNED), "consecutive", usual)
-    best.searcher.many(trial.queries[:8], trial.plan, 1)  # Loads the kernel.
+    best.searcher.many(trial.queries[:1], trial.plan, 1)  # Loads the kernel.
     (untuned_seconds,) = trial.seconds((best.searcher, trial.plan))
     assigners: dict[str, Assigner | None] = {"consecutive": None}
     if len(statistics.bits):
@@ -113,6 +114,8 @@ def _faster(
 
 def _radii(trial: Trial, candidate: Candidate) -> list[int]:
     """Typical distances to which searches have to go."""
+    if trial.goal.k == NO_LIMIT:
+        return [trial.radius]
     found = candidate.searcher.many(trial.queries[:64], trial.plan, 1)
     reached = np.full(len(found.counts), trial.radius)
     full = found.counts == trial.plan.k

@@ -72,7 +72,8 @@ class CodeIndex(Index):
         if other is not None and (not isinstance(other, CodeIndex) or other.bits != self._bits):
             found = f"one of {other.bits}" if isinstance(other, CodeIndex) else repr(other)
             raise InputError(f"other must be a CodeIndex of {self._bits} bits, not {found}")
-        right = None if other is None else other._source()
+        is_another = other is not None and other._files.directory != self._files.directory
+        right = other._source() if other is not None and is_another else None
         return duplicates.PairStream(
             self._source(), right, self._radius(radius), thread_count(threads)
         )

@@ -49,8 +49,10 @@ class Tuning:
     mixers: list[int] = field(default_factory=list)
     # The recall that the first t keys assure at each radius, as [t, radius].
     key_recall: np.ndarray | None = None
-    # The recall of the k nearest that stopping after each step assures.
+    # The recall of the k nearest that stopping after each step assures, in segments with at least
+    # `step_substrings` substrings. Fewer are longer, and meet fewer neighbours by the way.
     step_recall: np.ndarray | None = None
+    step_substrings: int = 0
     goal: Goal | None = None
 
     @staticmethod

@@ -42,16 +42,17 @@ def approximate_plan(
             "call tune(radius=..., recall=..., method='varlen') first"
         )
     if goal is not None and tuning.key_recall is not None and method in ("auto", "varlen"):
-        # The keys' promise holds for each neighbour, so for any k, and is higher for near ones.
-        reach = goal._replace(k=NO_LIMIT, recall=1.0)
-        if reach.covers(request._replace(radius=radius), snapshot):
+        # The keys' promise holds for each neighbour, and so for any k.
+        if goal._replace(k=NO_LIMIT).covers(request._replace(radius=radius), snapshot):
             keys = least_effort(tuning.key_recall[:, radius], request.recall)
             if keys is not None:
                 last_step = keys
                 options = options & ONLY_LISTED | VARLEN | MAY_SCAN | FORCED * (method == "varlen")
     elif goal is not None and tuning.step_recall is not None and goal.covers(request, snapshot):
         step = least_effort(tuning.step_recall, request.recall)
-        last_step = last_step if step is None else min(step, radius)
+        counts = (len(segment.layout) for segment in snapshot.segments)
+        if step is not None and min(counts, default=0) >= tuning.step_substrings:
+            last_step = min(step, radius)
     return listed, k, radius, last_step, options
 
 

@@ -15,9 +15,9 @@ from hashstore.codes.layout import Tuning
 from hashstore.codes.retrieval import hypergeometric, miss_curves, retrieval_curve
 from hashstore.codes.searcher import Searcher
 from hashstore.codes.trial import Trial
-from hashstore.index.query import Answers
+from hashstore.index.query import NO_LIMIT, Answers
 from hashstore.index.tuning import assured_recall, recalls
-from hashstore.kernels.hamming_records import MIH, VARLEN
+from hashstore.kernels.hamming_records import MIH, STOP_ANYWAY, VARLEN
 from hashstore.reports import Curve
 
 # How the allowed misses are shared out. What is left is the margin.
@@ -94,7 +94,9 @@ def tune_keys(
     retrieval = retrieval_curve(len(varying), lengths, min(3 * radius + 8, len(varying)))
     recall = float(measured.mean() if len(measured) else retrieval[radius])
     curves = (
-        _recall_by_keys(trial, with_keys, truth, retrieval_at_radius=1 - modelled[:, radius]),
+        _recall_by_keys(
+            trial, with_keys, truth, count, retrieval_at_radius=1 - modelled[:, radius]
+        ),
         Curve(
             "Retrieval curve",
             "Hamming distance",
@@ -141,12 +143,12 @@ def _draw_keys(
 
 
 def _recall_by_keys(
-    trial: Trial, searcher: Searcher, truth: Answers, retrieval_at_radius: np.ndarray
+    trial: Trial, searcher: Searcher, truth: Answers, count: int, retrieval_at_radius: np.ndarray
 ) -> Curve:
     """Recall as the keys are added one by one: measured, or modelled if no query has an answer."""
     points = []
     for keys in range(1, len(retrieval_at_radius)):
-        found = trial.answers(searcher, trial.plan.by(VARLEN, keys), len(truth.counts))
+        found = trial.answers(searcher, trial.plan.by(VARLEN, keys), count)
         measured = recalls(truth, found)
         recall = measured.mean() if len(measured) else retrieval_at_radius[keys]
         points.append((float(found.work[:, 1:3].sum(axis=1).mean()), float(recall)))
@@ -163,15 +165,17 @@ def tune_stopping(
     trial: Trial, exact: Tuning, searcher: Searcher, forced: bool
 ) -> Approximation | None:
     """The recall of the k nearest if probing stops after each step, up to the recall asked."""
+    if not trial.is_whole or trial.goal.k == NO_LIMIT:
+        return None
     count = _queries_needed(trial.goal.recall)
     truth = trial.answers(searcher, trial.plan, count)
-    if not trial.is_whole or not truth.counts.any():
+    if not truth.counts.any():
         return None
     (before,) = trial.seconds((searcher, trial.plan))
     assured, points = [], []
     for step in range(trial.radius):
-        # Forced, since the queries that the planner scans would flatter the curve.
-        plan = trial.plan.by(MIH, step)
+        # A real search may scan, or go on until it has k results, but cannot count on either.
+        plan = trial.plan.by(MIH | STOP_ANYWAY, step)
         began = time.process_time()
         found = trial.answers(searcher, plan, count)
         if time.process_time() - began > 4 * before * len(found.counts) + 0.1:
@@ -188,5 +192,6 @@ def tune_stopping(
     )
     if after > _WORTH_THE_RECALL * before and not forced:
         return None
-    tuning = dataclasses.replace(exact, step_recall=np.array(assured))
+    substrings = len(searcher.directory.segments[0].layout.substrings)
+    tuning = dataclasses.replace(exact, step_recall=np.array(assured), step_substrings=substrings)
     return Approximation(tuning, points[-1][1], after, {"last_step": step}, (_cost_curve(points),))

@@ -191,7 +191,9 @@ class Searcher:
             return part.many(queries, tail_only, 1)
 
         spans = even_spans(len(self.codes), len(self.codes), threads)
-        return Answers.merged(in_threads(scan, spans, threads), plan.k)
+        merged = Answers.merged(in_threads(scan, spans, threads), plan.k)
+        merged.work[:, records.METHOD] = SCAN
+        return merged
 
     def few_hits(self, queries: np.ndarray, plan: Plan) -> Answers | None:
         """The answers to at most `most_queries`, or None if they need more than the usual room."""

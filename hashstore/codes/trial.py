@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import time
 from collections.abc import Callable
 
@@ -20,6 +21,8 @@ from hashstore.storage.snapshot import Snapshot
 # Tables on trial take 8 bytes a posting. A larger index is judged by its first rows.
 _MOST_POSTINGS = 1 << 27
 _MOST_QUERIES = 20_000
+# Where many codes are alike, whole answers would not fit in memory.
+_MOST_HITS = 1 << 22
 _TIMED_BLOCK = 256
 _TIMED_SECONDS = 0.25
 
@@ -79,7 +82,8 @@ class Trial:
             block = self.queries.take(range(done, done + _TIMED_BLOCK), axis=0, mode="wrap")
             block = block[: len(self.queries)]
             for number, (searcher, plan) in enumerate(runs):
-                totals[number] += timed(lambda: searcher.many(block, plan, 1))  # noqa: B023
+                bounded = plan._replace(k=min(plan.k, _MOST_HITS // _TIMED_BLOCK))
+                totals[number] += timed(functools.partial(searcher.many, block, bounded, 1))
             done += len(block)
             if not self._timed_queries and totals[0] > _TIMED_SECONDS:
                 break
@@ -88,10 +92,16 @@ class Trial:
 
     def answers(self, searcher: Searcher, plan: Plan, count: int) -> Answers:
         """The answers to the first queries, as if their own rows were not stored."""
+        k = self.goal.k
+        if k == NO_LIMIT:
+            k = max(_MOST_HITS // count, 1)
+            plan = plan._replace(k=k + (self._own_rows is not None))
+        else:
+            count = min(count, max(_MOST_HITS // k, _TIMED_BLOCK))
         found = searcher.many(self.queries[:count], plan, thread_count(None))
         if self._own_rows is None:
             return found
-        return found.where(found.rows != self._own_rows[found.queries]).first(self.goal.k)
+        return found.where(found.rows != self._own_rows[found.queries]).first(k)
 
 
 def timed(work: Callable[[], object]) -> float:

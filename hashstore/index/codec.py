@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ast
+import contextlib
 from collections.abc import Iterable
 from typing import Any
 
@@ -36,13 +37,16 @@ def _packable(value: Any) -> Any:
 
 
 def _extension(code: int, data: bytes) -> Any:
-    if code == _TUPLE_CODE:
+    if code == _TUPLE_CODE and not data:
         return _TUPLE_MARK
-    if code != _ARRAY_CODE:
-        return msgpack.ExtType(code, data)
-    dtype, shape, contents = msgpack.unpackb(data)
-    dtype = descr_to_dtype(ast.literal_eval(dtype) if dtype.startswith("[") else dtype)
-    return np.ndarray(shape, dtype, bytearray(contents))
+    # msgpack packs a caller's own extension without asking us, and it comes back as it was.
+    with contextlib.suppress(TypeError, ValueError, AttributeError, SyntaxError):
+        if code == _ARRAY_CODE:
+            dtype, shape, contents = msgpack.unpackb(data)
+            dtype = descr_to_dtype(ast.literal_eval(dtype) if dtype.startswith("[") else dtype)
+            if not dtype.hasobject:
+                return np.ndarray(shape, dtype, bytearray(contents))
+    return msgpack.ExtType(code, data)
 
 
 def _sequence(values: list[Any]) -> Any:
@@ -58,7 +62,7 @@ def encode_all(
     try:
         for value in values:
             encoded.append(b"" if value is None and optional else pack(value))
-    except (TypeError, ValueError, OverflowError) as error:
+    except (TypeError, ValueError, OverflowError, BufferError) as error:
         cause = str(error)
         if "recursion" in cause:
             cause = "it is nested too deeply, or contains itself"

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from hashstore.index import codec
-from hashstore.index.tuning import LEAST_SHARE, Goal
+from hashstore.index.tuning import Goal
 from hashstore.reports import IndexInfo
 from hashstore.storage.manifest import Pointer
 from hashstore.storage.seal import FORMAT
@@ -48,8 +48,9 @@ def _advice(snapshot: Snapshot, tuning: dict[str, Any] | None) -> Iterator[str]:
     if segments > _SPARE_SEGMENTS + manifest.rows // MAX_SEGMENT_ROWS:
         yield f"compact() would merge {segments} segments, and speed up searches"
     live_rows = manifest.rows - manifest.dead_rows
-    tuned_rows = Goal(*tuning["goal"]).rows if tuning else live_rows
-    if live_rows > _OUTGROWN * tuned_rows:
-        yield f"the index has outgrown its tuning, made at {tuned_rows:,} rows: tune() again"
-    elif live_rows < LEAST_SHARE * tuned_rows:
-        yield f"the index has shrunk since its tuning, made at {tuned_rows:,} rows: tune() again"
+    if tuning:
+        goal = Goal(*tuning["goal"])
+        if live_rows > _OUTGROWN * goal.rows:
+            yield f"the index has outgrown its tuning, made at {goal.rows:,} rows: tune() again"
+        elif goal.recall < 1 and not goal.covers(goal.request(), snapshot):
+            yield f"searches are exact, as the tuning was for {goal.rows:,} rows: tune() again"

@@ -139,8 +139,11 @@ def find(snapshot: Snapshot, wanted: Keys) -> tuple[np.ndarray, np.ndarray]:
     positions, rows = found[:, :count]
     if wanted.texts is not None and count:  # Equal fingerprints do not prove equal keys.
         owners = key_map.owners[rows].clip(0, rows) if len(key_map.owners) else rows
-        stored = records.read(snapshot, owners, records.KEY_TEXT)
-        same = [wanted.texts[i] == text for i, text in zip(positions.tolist(), stored, strict=True)]
+        is_new = np.ones(count, bool)  # A key's many rows need its text compared only once.
+        is_new[1:] = (positions[1:] != positions[:-1]) | (owners[1:] != owners[:-1])
+        stored = records.read(snapshot, owners[is_new], records.KEY_TEXT)
+        asked = map(wanted.texts.__getitem__, positions[is_new].tolist())
+        same = np.fromiter(map(bytes.__eq__, asked, stored), bool)[is_new.cumsum() - 1]
         positions, rows = positions[same], rows[same]
     return positions, rows
 

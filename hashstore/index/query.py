@@ -104,7 +104,7 @@ def whole_number(value: Any, name: str, least: int) -> int:
 def checked_radius(radius: Any) -> float:
     if isinstance(radius, bool) or not isinstance(radius, _NUMBER) or not radius >= 0:
         raise InputError(f"radius must be a number of at least 0, not {radius!r}")
-    return math.inf if radius > 1e300 else float(radius)
+    return math.inf if isinstance(radius, int) and radius > 1e300 else float(radius)
 
 
 def checked_recall(recall: Any) -> float:

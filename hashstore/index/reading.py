@@ -45,29 +45,31 @@ def pages(files: IndexFiles, read: Callable[[Snapshot, np.ndarray], list[T]]) ->
 
 def payloads_of(snapshot: Snapshot, firsts: np.ndarray) -> list[Any]:
     """The payloads of the keys whose first rows these are."""
-    if not len(keys.KeyMap.of(snapshot).owners):
-        return list(map(codec.decode, records.read(snapshot, firsts, records.PAYLOAD)))
-    members, spans = _members(snapshot, firsts)
-    given = records.read(snapshot, members, records.PAYLOAD)
-    return [codec.decode(next(filter(None, reversed(given[span])), b"")) for span in spans]
+    holders = firsts
+    if len(keys.KeyMap.of(snapshot).owners):  # The last row of a key that has one.
+        latest, key_of_hit = np.unique(firsts, return_inverse=True)
+        positions, members = _members(snapshot, latest)
+        has_one = np.less(*records.spans(snapshot, members, records.PAYLOAD))
+        np.maximum.at(latest, positions[has_one], members[has_one])
+        holders = latest[key_of_hit]
+    return list(map(codec.decode, records.read(snapshot, holders, records.PAYLOAD)))
 
 
 def records_of(snapshot: Snapshot, firsts: np.ndarray, read_items: ItemReader) -> list[Record]:
     if len(keys.KeyMap.of(snapshot).owners):
-        members, spans = _members(snapshot, firsts)
-        every = read_items(snapshot, members)
-        items = [every[span] for span in spans]
+        positions, members = _members(snapshot, firsts)
+        every = read_items(snapshot, members[np.lexsort((members, positions))])
+        edges = positions.searchsorted(np.arange(len(firsts) + 1)).tolist()
+        items = [every[start:stop] for start, stop in pairwise(edges)]
     else:
         items = read_items(snapshot, firsts)
     found = keys.keys_of(snapshot, firsts).tolist()
     return list(map(Record, found, items, payloads_of(snapshot, firsts)))
 
 
-def _members(snapshot: Snapshot, firsts: np.ndarray) -> tuple[np.ndarray, list[slice]]:
-    """All rows of some keys with many codes, and which of those belong to each key."""
+def _members(snapshot: Snapshot, firsts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """All rows of some keys with many codes, as `keys.find` gives them."""
     key_map = keys.KeyMap.of(snapshot)
     positions, members = keys.find(snapshot, Keys(key_map.numbers(firsts)))
     own = key_map.owners[members] == firsts[positions]
-    positions, members = positions[own], members[own]
-    edges = positions.searchsorted(np.arange(len(firsts) + 1)).tolist()
-    return members[np.lexsort((members, positions))], [slice(*edge) for edge in pairwise(edges)]
+    return positions[own], members[own]

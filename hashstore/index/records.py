@@ -42,24 +42,29 @@ def entries_of(snapshot: Snapshot) -> np.ndarray:
     return snapshot.derived[ENTRIES]
 
 
-def read(snapshot: Snapshot, rows: np.ndarray, part: int) -> list[bytes]:
-    """One part of each row, checked against its checksums."""
+def spans(snapshot: Snapshot, rows: np.ndarray, part: int) -> tuple[np.ndarray, np.ndarray]:
+    """Where one part of each row starts and stops."""
     entries = entries_of(snapshot)
-    if not len(entries) or not len(rows):
-        return [b""] * len(rows)
+    if not len(entries):
+        return np.zeros_like(rows), np.zeros_like(rows)
     positions = rows
     if len(entries) < snapshot.manifest.rows:
         positions = np.minimum(entries[:, 0].searchsorted(rows), len(entries) - 1)
-    own = entries[positions]
-    stops = own[:, part + 1]
-    starts = own[:, part] if part else entries[positions - 1, 3] * (positions > 0)
-    if positions is not rows:
-        stops = np.where(own[:, 0] == rows, stops, starts)
-
-    blob = snapshot.array(BYTES)
     snapshot.array(ENTRIES).verify_spans(
         np.maximum(positions - 1, 0) * _ENTRY_BYTES, (positions + 1) * _ENTRY_BYTES
     )
+    own = entries[positions]
+    stops = own[:, part + 1]
+    starts = own[:, part] if part else entries[positions - 1, 3] * (positions > 0)
+    return starts, stops if positions is rows else np.where(own[:, 0] == rows, stops, starts)
+
+
+def read(snapshot: Snapshot, rows: np.ndarray, part: int) -> list[bytes]:
+    """One part of each row, checked against its checksums."""
+    if not len(rows) or not len(entries_of(snapshot)):
+        return [b""] * len(rows)
+    starts, stops = spans(snapshot, rows, part)
+    blob = snapshot.array(BYTES)
     blob.verify_spans(starts, stops)
     data = blob.bytes.data
     return [

@@ -35,9 +35,11 @@ T = TypeVar("T")
 
 # Standard errors by which measured recall must clear a target.
 _MARGIN = 1.5
-# With fewer rows to choose from than this share of those tuned on, the k nearest are further
-# away than any that were measured.
-LEAST_SHARE = 0.5
+# A search among fewer than this share of the live rows is exact.
+_SELECTIVE_SHARE = 0.5
+# The k nearest of a share s of the rows are as far as the k / s nearest of all. The margin covers
+# this share of those tuned on.
+_LEAST_SHARE = 0.9
 
 
 class Goal(NamedTuple):
@@ -69,8 +71,9 @@ class Goal(NamedTuple):
         live_rows = snapshot.manifest.rows - snapshot.manifest.dead_rows
         if not request.only_listed:
             eligible = live_rows - eligible
-        needed = live_rows if self.k == NO_LIMIT else max(live_rows, self.rows)
-        return request.recall < 1 and eligible >= LEAST_SHARE * needed
+        if self.k != NO_LIMIT and eligible * self.k < _LEAST_SHARE * self.rows * request.k:
+            return False
+        return request.recall < 1 and eligible >= _SELECTIVE_SHARE * live_rows
 
 
 class Fitted(NamedTuple):

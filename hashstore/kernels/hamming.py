@@ -146,7 +146,7 @@ def search(
             probe_keys(directory, forced, last_step, codes, queries, query, found, left, own_work)
         else:
             probe_substrings(
-                directory, forced, last_step, codes, queries, query, found, left, own_work
+                directory, options, last_step, codes, queries, query, found, left, own_work
             )
         scanned = 0
         for number in range(segment_count):

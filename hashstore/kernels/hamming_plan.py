@@ -19,7 +19,13 @@ import numpy as np
 
 from hashstore.kernels.bit_hashing import posting_of
 from hashstore.kernels.hamming_probe import Effort, Probe, probe_buckets
-from hashstore.kernels.hamming_records import CANDIDATES, DISTANCE_CALLS, LOOKUPS
+from hashstore.kernels.hamming_records import (
+    CANDIDATES,
+    DISTANCE_CALLS,
+    FORCED,
+    LOOKUPS,
+    STOP_ANYWAY,
+)
 from hashstore.kernels.hamming_scan import Codes
 from hashstore.kernels.intrinsics import LANES, array_at, prefetch
 from hashstore.kernels.jit import routine, step
@@ -30,6 +36,8 @@ PROGRESS = np.dtype([("spent", np.float64), ("lookups", np.int64), ("active", np
 
 # The share of a scan's cost that may go on steps in the hope that the radius will shrink.
 _SPECULATION = 0.1
+# A larger k is seldom filled early enough for that.
+_MOST_K_THAT_SHRINKS = 4096
 _UNBOUNDED = 1 << 62
 
 
@@ -130,7 +138,7 @@ def _allowance(
 @routine
 def probe_substrings(
     directory: Directory,
-    forced: bool,
+    options: int,
     last_step: int,
     codes: Codes,
     queries: Any,
@@ -154,7 +162,7 @@ def probe_substrings(
 
     step = 0
     while active and step <= radius_of(found, query):
-        if step > last_step and found.lists[query].settled == found.k:
+        if step > last_step and (options & STOP_ANYWAY or found.lists[query].settled == found.k):
             break
         for number in range(len(directory.segments)):
             segment, progress = directory.segments[number], directory.progress[number]
@@ -164,12 +172,12 @@ def probe_substrings(
             flips, substring = divmod(step, segment.substrings)
             rows = segment.stop - segment.start
             most_postings = _UNBOUNDED
-            if forced:
+            if options & FORCED:
                 before = array_at(segment.lookups_address, step + 2, np.float64)
                 worthwhile = before[step + 1] - before[step] <= rows
             else:
                 last = min(radius, max(last_step, step))
-                may_shrink = found.k < len(codes.data) and last == radius
+                may_shrink = found.k <= _MOST_K_THAT_SHRINKS and last == radius
                 allowance = _allowance(directory, segment, progress, step, last, may_shrink)
                 worthwhile = allowance >= 0
                 most_postings = np.int64(allowance / directory.costs.line * LANES)

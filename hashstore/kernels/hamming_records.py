@@ -28,6 +28,8 @@ SCAN, MIH, VARLEN = range(3)
 METHOD_BITS = 3
 # Unless FORCED, a segment is scanned when that is cheaper. Without MAY_SCAN, only the tail may be.
 FORCED, ONLY_LISTED, MAY_SCAN = 4, 8, 16
+# Stop after the last step even without k results, to measure what that step alone assures.
+STOP_ANYWAY = 32
 
 OUT_OF_ROOM, WOULD_SCAN = -1, -2
 METHOD, LOOKUPS, CANDIDATES, DISTANCE_CALLS, HITS = range(5)

@@ -208,7 +208,7 @@ class IndexFiles:
         """Hold the writer lock, and get the current generation."""
         self.require_writable()
         with self._writer_lock.held(self.access.timeout if timeout is None else timeout):
-            self._move_to_current()
+            self.move_to_current()
             generation = self._generation or self._refuse()
             if self._durable_generation != generation.directory.name:
                 # Whoever made this generation current may have died before that was durable.
@@ -230,7 +230,7 @@ class IndexFiles:
         self.require_writable()
         self.require_no_transaction()
         with self._maintenance_lock.held(self.access.timeout if timeout is None else timeout):
-            self._move_to_current()
+            self.move_to_current()
             self._sweep_generations()
             yield
 
@@ -283,7 +283,7 @@ class IndexFiles:
                     disk.sync_directory(self.directory)  # The pointer must be durable first.
                     disk.discard(self.directory / name)
 
-    def _move_to_current(self) -> None:
+    def move_to_current(self) -> None:
         with GATE:  # Or another thread's move, by an older pointer, could pass for ours.
             self._follow_pointer(self._generation)
 
