@@ -1,6 +1,6 @@
 """Vector search on SIFT descriptors beside faiss, on one thread: speed, and the promise of recall.
 
-    python tools/bench/vectors.py [speed] [promise] [--rows N]
+    python tools/bench/vectors.py [speed] [promise] [--rows N] [--cells N ...]
 
 `speed` also draws docs/img/vectors.png. Queries come from held-out photographs.
 """
@@ -118,7 +118,7 @@ class Race:
         picture.savefig(PICTURE, dpi=110)
 
 
-def speed(folder: Path, items: np.ndarray, queries: np.ndarray) -> None:
+def speed(folder: Path, items: np.ndarray, queries: np.ndarray, nlists: list[int]) -> None:
     with hashstore.open(folder / "speed") as store:
         loading = seconds(lambda: store.vectors("sift", 128).add_many(items))
         race = Race(items, queries, store["sift"].search_many(queries, K))
@@ -131,8 +131,7 @@ def speed(folder: Path, items: np.ndarray, queries: np.ndarray) -> None:
             index.tune(recall=0.95, k=K, method=method)
             race.our_curve(f"hashstore {method}", index)
     race.peer("faiss Flat", faiss.IndexFlatL2(128))
-    for cells in (1024, 2048, 4096):
-        cells = round(cells * (len(items) / 1e6) ** 0.5)
+    for cells in nlists:
         race.peer(f"faiss IVF{cells},Flat", faiss.index_factory(128, f"IVF{cells},Flat"), "nprobe")
     race.peer("faiss HNSW32", faiss.IndexHNSWFlat(128, 32), "efSearch")
     print_table(["index", "recall", "µs in a batch", "µs alone", "seconds to build"], race.rows)
@@ -186,6 +185,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=["speed", "promise"])
     parser.add_argument("--rows", type=int, default=1_000_000)
+    parser.add_argument("--cells", type=int, nargs="+", default=[1024, 4096, 8192], help="nlist")
     arguments = parser.parse_args()
     data, rows = sift_vectors(), arguments.rows
     items, queries = data.items[:rows].astype(np.float32), data.queries.astype(np.float32)
@@ -194,7 +194,7 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         load_kernels(Path(folder), items)
         if "speed" in arguments.parts:
-            speed(Path(folder), items, queries[:QUERIES])
+            speed(Path(folder), items, queries[:QUERIES], arguments.cells)
         if "promise" in arguments.parts:
             promise(Path(folder), items, data.items[rows : 2 * rows], queries)
 
