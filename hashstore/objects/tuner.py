@@ -216,8 +216,11 @@ class Tuner:
         goal, statistics = self._goal, statistics_of(trials)
         best: tuple[Strategy, list[Point]] = Strategy([], None), []
         most_calls = self._most_calls
-        with progress_bar(self._options.progress, "calibrating", len(_TABLE_MISSES)) as advance:
-            for share in _TABLE_MISSES:
+        # Tables that only just serve stored objects lose too many neighbours of harder queries.
+        stand_ins = self._options.queries is None
+        shares = _TABLE_MISSES[1:] if stand_ins else _TABLE_MISSES
+        with progress_bar(self._options.progress, "calibrating", len(shares)) as advance:
+            for share in shares:
                 miss = share * (1 - goal.recall)
                 levels = choose_levels(statistics, self._options.levels, miss, rng)
                 advance(1)
