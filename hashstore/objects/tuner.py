@@ -227,9 +227,7 @@ class Tuner:
                 if recall_ceiling(trials, levels) < goal.recall:
                     continue
                 for strategy in (Strategy(levels, None), Strategy(levels, axes)):
-                    points = sweep(
-                        trials, strategy, goal, most_calls, self._options.queries is None
-                    )
+                    points = sweep(trials, strategy, goal, most_calls, stand_ins)
                     if reaches(points, goal):
                         best, most_calls = (strategy, points), _WORTH_ITS_TIME * points[-1].calls
                     elif not reaches(best[1], goal):
