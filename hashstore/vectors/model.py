@@ -44,6 +44,20 @@ class Model(NamedTuple):
 
     def effort_for(self, request: Request, snapshot: Snapshot) -> Effort | None:
         """None where the calibration does not reach, so that the answer must be exact."""
+        # Working it out takes a good part of one search, and the next is usually alike.
+        asked = (
+            request.recall,
+            request.k,
+            request.radius,
+            len(request.listed),
+            request.only_listed,
+        )
+        latest = snapshot.derived.get(Effort)
+        if latest is None or latest[0] != asked:
+            latest = snapshot.derived[Effort] = asked, self._effort_for(request, snapshot)
+        return latest[1]
+
+    def _effort_for(self, request: Request, snapshot: Snapshot) -> Effort | None:
         rung = least_effort(self.assured, request.recall)
         manifest = snapshot.manifest
         live = manifest.rows - manifest.dead_rows
