@@ -135,7 +135,17 @@ def multiply_add(typingctx: Any, left: Any, right: Any, addend: Any) -> Any:
 
 @intrinsic
 def rounded(typingctx: Any, values: Any) -> Any:
-    return values(values), _float_function("rint")
+    """The nearest whole numbers to float32 values under 2²² in size, ties to even.
+
+    Adding a large number drops the fraction. With `llvm.rint`, SSE2 code can fault: LLVM turns
+    it and an unaligned load into one instruction that needs alignment.
+    """
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        large = _FLOATS([1.5 * 2.0**23] * LANES)
+        return builder.fsub(builder.fadd(args[0], large), large)
+
+    return Lanes(types.float32)(Lanes(types.float32)), emit
 
 
 @intrinsic

@@ -29,6 +29,7 @@ from hashstore.kernels.vector_lanes import (
     load,
     multiply_add,
     not_less,
+    rounded,
     spread,
     store,
     total,
@@ -162,8 +163,8 @@ def sketch_rows(vectors_at: int, sketcher_at: int, floats: Any, derived: Any) ->
 
 @step
 def write_sketch(own: Projected, derived: Any) -> None:
-    for i in range(len(own.sketch)):
-        derived[i] = np.int8(np.rint(own.sketch[i]))
+    for at in range(0, len(own.sketch), LANES):
+        store(derived, at, convert(rounded(load(own.sketch, at)), np.int8))
     array_in(derived, 0, 1, np.int64)[0] = sign_code(own.coordinates)
 
 
