@@ -36,7 +36,7 @@ def test_search_reaches_rows_past_32_bits(tmp_path, edge):
     built = [build_table(hashed.source(codes), 4000) for hashed in layout.hashes]
     dead = np.zeros(edge // 64 + 128, np.uint64)
     tombstones.flip(dead, start + np.arange(0, 6000, 3))
-    directory = Directory([SegmentTables(start, start + 4000, layout, built)], usual_costs(1))
+    directory = Directory([SegmentTables(start, start + 4000, layout, built)], usual_costs(1, 4000))
     searcher, queries = Searcher(mapped, directory, dead), codes[1995:2005]
 
     for plan in (Plan.exact(30, 9), Plan.exact(30, 9).by(MIH)):

@@ -175,3 +175,20 @@ def test_results_are_copies_that_outlive_the_store(tmp_path):
     assert distances.tolist() == [[0, 1], [-1, -1], [0, 1]]
     assert keys.tolist() == [["a", "b"], [None, None], ["c", "b"]]
     assert batch.stats.candidates == sum(hits.stats.candidates for hits in batch) == 9
+
+
+def test_a_search_that_a_commit_overtakes_is_run_again(store, monkeypatch):
+    """An unpinned search could have read pages that later commits reused."""
+    index = store.codes("codes", 64)
+    index.add_many(clustered_codes(5000, 64))
+    index.search(0)
+    unpinned = searcher.Searcher.one
+
+    def overtaken(self, query, plan):
+        with hashstore.open(store.path) as other:
+            other["codes"].add(0, key=-1)
+        return unpinned(self, query, plan)
+
+    assert index._files.unchanged_snapshot() is not None
+    monkeypatch.setattr(searcher.Searcher, "one", overtaken)
+    assert index.search(0, k=1) == [(-1, 0, None)]

@@ -1,11 +1,22 @@
-"""What the planner believes that each kind of work costs, in nanoseconds."""
+"""What the planner believes that each kind of work costs, until tuning measures it."""
 
 from __future__ import annotations
 
 from typing import NamedTuple
 
+from hashstore import kernels
+
+# Probing a table is this much cheaper from cache, where about so many codes' tables fit.
+_CACHED_SHARE, _CACHED_WORDS = 0.45, 1 << 20
+# The planes of wider codes than this overflow the first-level cache.
+_WORDS_IN_NEAREST_CACHE = 6
+
 
 class Costs(NamedTuple):
+    """Nanoseconds for a step of probing, a bucket, a cache line of check words and a code that is
+    read; and for scanning a row, alone or as one of many queries.
+    """
+
     step: float
     lookup: float
     line: float
@@ -14,5 +25,11 @@ class Costs(NamedTuple):
     scan_pooled: float
 
 
-def usual_costs(words: int) -> Costs:
-    return Costs(150.0, 8.0, 5.0, 12.0 + words, 0.1 + 0.3 * words, 0.02 + 0.07 * words)
+def usual_costs(words: int, rows: int) -> Costs:
+    """Fitted on an AMD Zen 3. AVX-512 adds bit planes in under half the instructions."""
+    memory = _CACHED_SHARE + (1 - _CACHED_SHARE) * rows * words / (rows * words + _CACHED_WORDS)
+    pooled = 0.03 + words * (0.085 if words <= _WORDS_IN_NEAREST_CACHE else 0.13)
+    pooled *= 0.55 if kernels.processor.has_wide_vectors() else 1.0
+    from_memory = (250.0, 22.0, 12.0, 15.0 + 3 * words, 0.55 * words)
+    step, lookup, line, verify, alone = (memory * cost for cost in from_memory)
+    return Costs(step, lookup, line, verify, alone, pooled)

@@ -19,7 +19,7 @@ CHECK_BITS = 32
 MAX_SUBSTRINGS = 32
 # Sixteen check words take one compare, so buckets of a few dozen postings cost little more than
 # buckets of one, and shorter substrings have far fewer buckets within a radius.
-_USUAL_SHORTFALL = 3.5
+_USUAL_SHORTFALL = 5.2
 _MOST_BITS_ABOVE_LOG_ROWS = 1
 
 

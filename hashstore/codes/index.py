@@ -15,13 +15,14 @@ from hashstore.codes.searcher import Directory, Plan, Searcher, SegmentTables
 from hashstore.errors import InputError
 from hashstore.index import rows
 from hashstore.index.base import Index
-from hashstore.index.keys import KeyMap
+from hashstore.index.keys import KeyMap, keys_of
 from hashstore.index.labels import Labels
 from hashstore.index.query import (
     Answers,
     Request,
     checked_method,
     checked_radius,
+    parse_request,
     thread_count,
     whole_number,
 )
@@ -31,7 +32,7 @@ from hashstore.index.tuning import Fitted, Goal, stored_tuning, tune
 from hashstore.index.writes import Adder
 from hashstore.kernels.hamming_records import LOOKUPS
 from hashstore.reports import TuneReport
-from hashstore.results import Key
+from hashstore.results import Hits, Key
 from hashstore.storage.files import IndexFiles
 from hashstore.storage.paging import Pager
 from hashstore.storage.snapshot import Snapshot
@@ -220,7 +221,9 @@ class CodeIndex(Index):
             ]
             tables = [table.words for segment in segments for table in segment.tables]
             pager = Pager(tables, self._codes(snapshot))
-            kept[key] = Directory(segments, tuning.costs_or(usual_costs(self._words)), pager)
+            kept[key] = Directory(
+                segments, tuning.costs_or(usual_costs(self._words, snapshot.tail_start)), pager
+            )
         return kept[key]
 
     def _plan(self, snapshot: Snapshot, request: Request) -> tuple[Any, ...]:
@@ -228,14 +231,37 @@ class CodeIndex(Index):
             return planner.exact_plan(request, self._bits)
         return planner.approximate_plan(request, self._bits, _tuning(snapshot), snapshot)
 
-    def _search_one(
-        self, snapshot: Snapshot, query: Any, request: Request
-    ) -> tuple[np.ndarray, np.ndarray, list[int]]:
-        searcher = self._searcher(snapshot)
-        if request.only_listed or searcher.directory.pager.is_watching:
-            return super()._search_one(snapshot, query, request)
+    def _search_unpinned(
+        self, query: Any, k: Any, radius: Any, recall: Any, method: Any
+    ) -> Hits | None:
+        """Pinning, and checking the same arguments again, would take longer than the search."""
+        snapshot = self._files.unchanged_snapshot()
+        if snapshot is None:
+            return None
+        last = snapshot.derived.get(Plan)
+        if not (
+            last and last[0] is k and last[1] is radius and last[2] is recall and last[3] is method
+        ):
+            plan = self._plan(snapshot, parse_request(k, radius, recall, method, self._methods))
+            searcher = self._searcher(snapshot)
+            if searcher.directory.pager.is_watching:
+                return None
+            keys_are_rows = KeyMap.of(snapshot).offset == 0
+            last = snapshot.derived[Plan] = (
+                k,
+                radius,
+                recall,
+                method,
+                searcher,
+                plan,
+                keys_are_rows,
+            )
+        searcher, plan, keys_are_rows = last[4:]
         words = np.frombuffer(forms.pack_code(query, self._bits) + self._padding, np.uint64)
-        return searcher.one(words, self._plan(snapshot, request))
+        found = searcher.one(words, plan)
+        if found is None or not snapshot.is_latest():
+            return None
+        return Hits(*found) if keys_are_rows else Hits(keys_of(snapshot, found[0]), *found[1:])
 
     def _search(self, snapshot: Snapshot, queries: Any, request: Request, threads: int) -> Answers:
         searcher, plan = self._searcher(snapshot), Plan(*self._plan(snapshot, request))

@@ -101,7 +101,10 @@ def _cheapest_lengths(
 ) -> list[int] | None:
     """The substrings that would join uniform codes fastest, or None if a scan would."""
     share = 0.5 if first is second else 1.0
-    least, best = share * len(first) * len(second) * usual_costs(first.shape[1]).scan_pooled, None
+    least, best = (
+        share * len(first) * len(second) * usual_costs(first.shape[1], len(second)).scan_pooled,
+        None,
+    )
     if least < _TABLE:
         return None
     longest = max(len(first), len(second)).bit_length()
@@ -191,7 +194,7 @@ def _by_tables(
 def _by_scanning(
     first: np.ndarray, second: np.ndarray, radius: int, threads: int
 ) -> Iterator[RowPairs]:
-    no_tables = Directory([], usual_costs(first.shape[1]))
+    no_tables = Directory([], usual_costs(first.shape[1], len(second)))
     plan = Plan.exact(NO_LIMIT, radius)
 
     def scan(tile: tuple[range, range]) -> RowPairs | None:

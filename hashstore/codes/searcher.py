@@ -134,20 +134,18 @@ class Searcher:
 
     def one(
         self, query: np.ndarray, plan: Sequence[Any]
-    ) -> tuple[np.ndarray, np.ndarray, list[int]]:
-        """The rows, distances and work of one query, given as flat words."""
+    ) -> tuple[np.ndarray, np.ndarray, list[int]] | None:
+        """The rows, distances and work of one query in flat words, if they fit the usual room."""
         space = _usual_workspace()
         arena, distances = space.arena, space.distances
         hits = self._kernel(self._address, query, *plan, arena, distances, space.work)
+        found = None
         if hits >= 0:
             found = (
                 arena[_USUAL_ROOM - hits :].copy(),
                 distances[:hits].copy(),
                 space.first_work.tolist(),
             )
-        else:
-            answers = self._block(query[None], Plan(*plan), _USUAL_ROOM + 1)
-            found = answers.rows, answers.distances, answers.work[0].tolist()
         _spare_workspaces.append(space)
         return found
 
@@ -203,7 +201,8 @@ class Searcher:
         finally:
             _spare_workspaces.append(space)
 
-    def _block(self, queries: np.ndarray, plan: Plan, room: int = _USUAL_ROOM) -> Answers:
+    def _block(self, queries: np.ndarray, plan: Plan) -> Answers:
+        room = _USUAL_ROOM
         if plan.k < len(self.codes):
             room = max(room, 4 * len(queries) * min(plan.k, 1 << 14))
         answers = self.few_hits(queries, plan) if room == _USUAL_ROOM else None
@@ -226,7 +225,7 @@ class Searcher:
 
 def most_queries(words: int) -> int:
     """The most for one block, whose lists of bit planes should stay in cache."""
-    return max(min(4 * _BLOCK_QUERIES // words, _BLOCK_QUERIES), 32)
+    return max(min(8 * _BLOCK_QUERIES // words, _BLOCK_QUERIES), 32)
 
 
 class _WouldScan(Exception):

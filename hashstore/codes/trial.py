@@ -68,7 +68,7 @@ class Trial:
         )
         for hashed in layout.hashes[len(tables) :]:
             tables.append(build_table(hashed.source(self.codes.view(np.uint8)), count))
-        costs = tuning.costs_or(usual_costs(self.codes.shape[1]))
+        costs = tuning.costs_or(usual_costs(self.codes.shape[1], count))
         directory = Directory([SegmentTables(0, count, layout, tables)], costs)
         return Searcher(self.codes, directory, self._tombstones, self._owners)
 

@@ -222,15 +222,15 @@ class Index(ABC):
         With neither, `k` is 10. Results are in order of distance, then of insertion, and are
         exact unless `recall` is below 1.
         """
+        if among is None and exclude is None and not payloads:
+            hits = self._search_unpinned(query, k, radius, recall, method)
+            if hits is not None:
+                return hits
         request = parse_request(k, radius, recall, method, self._methods)
-        with (pin := Reading(self._files)) as snapshot:
-            if among is not None or exclude is not None:
-                request = restricted(request, snapshot, among, exclude)
-            if not self._pins_searches:
-                pin.__exit__()
-            found, distances, work = self._search_one(snapshot, query, request)
-            stored = reading.payloads_of(snapshot, found) if payloads else None
-            return Hits(keys.keys_of(snapshot, found), distances, work, stored)
+        found, answers, stored = self._answer(
+            self._one_query(query), request, among, exclude, payloads, 1
+        )
+        return Hits(found, answers.distances, answers.work[0].tolist(), stored)
 
     def search_many(
         self,
@@ -249,21 +249,27 @@ class Index(ABC):
         request = parse_request(k, radius, recall, method, self._methods)
         threads = thread_count(self._default_threads if threads is None else threads)
         batch = self._many_queries(queries)
+        found, answers, stored = self._answer(batch, request, among, exclude, payloads, threads)
+        return BatchHits(found, answers.distances, answers.offsets, answers.work, stored)
+
+    def _answer(
+        self, queries: Any, request: Request, among: Any, exclude: Any, payloads: bool, threads: int
+    ) -> tuple[np.ndarray, Answers, list[Any] | None]:
+        """The keys found, the answers that they come from, and their payloads if asked for."""
         with (pin := Reading(self._files)) as snapshot:
             if among is not None or exclude is not None:
                 request = restricted(request, snapshot, among, exclude)
             if not self._pins_searches:
                 pin.__exit__()
-            answers = self._search(snapshot, batch, request, threads)
+            answers = self._search(snapshot, queries, request, threads)
             stored = reading.payloads_of(snapshot, answers.rows) if payloads else None
-            found = keys.keys_of(snapshot, answers.rows)
-        return BatchHits(found, answers.distances, answers.offsets, answers.work, stored)
+            return keys.keys_of(snapshot, answers.rows), answers, stored
 
-    def _search_one(
-        self, snapshot: Snapshot, query: Any, request: Request
-    ) -> tuple[np.ndarray, np.ndarray, list[int]]:
-        answers = self._search(snapshot, self._one_query(query), request, 1)
-        return answers.rows, answers.distances, answers.work[0].tolist()
+    def _search_unpinned(
+        self, query: Any, k: Any, radius: Any, recall: Any, method: Any
+    ) -> Hits | None:
+        """A shortcut for a kind whose searches take microseconds. None to go the usual way."""
+        return None
 
     # Maintenance.
 

@@ -160,7 +160,7 @@ def probe_substrings(
         to_scan[number] = not progress.active
         active += progress.active
 
-    step = 0
+    step = np.int64(0)
     while active and step <= radius_of(found, query):
         if step > last_step and (options & STOP_ANYWAY or found.lists[query].settled == found.k):
             break

@@ -26,6 +26,7 @@ from hashstore.kernels.tables import TableView, bucket_span
 _BUCKETS = 128
 _LINES = 512
 _LINES_AHEAD = 20
+_LINE_ROOM = _LINES + _LINES_AHEAD
 _SURVIVORS = 96
 _SURVIVOR_ROOM = _SURVIVORS + LANES
 
@@ -67,9 +68,9 @@ def probe_buckets(
     table = probe.table
     starts = stack_array(_BUCKETS, np.int64)
     stops = stack_array(_BUCKETS, np.int64)
-    lines = stack_array(_LINES, np.int64)
+    lines = stack_array(_LINE_ROOM, np.int64)
     survivors = stack_array(_SURVIVOR_ROOM, np.int64)
-    lookups = postings = lines_read = verified = queued = surviving = 0
+    lookups = postings = lines_read = verified = queued = surviving = np.int64(0)
     mask, end = (1 << probe.flips) - 1, 1 << probe.bucket_bits
     batch = position = 0
 
@@ -108,13 +109,8 @@ def probe_buckets(
         if queued < _LINES and not done:
             continue
 
-        for i in range(min(_LINES_AHEAD, queued)):
-            prefetch(table.checks, lines[i] >> LANES)
-        for i in range(queued):
-            prefetch(table.checks, lines[np.uint64(min(i + _LINES_AHEAD, queued - 1))] >> LANES)
-            line = lines[np.uint64(i)] >> LANES
-            passed = lanes_within(table.checks, line, probe.posting, probe.budget)
-            passed &= lines[np.uint64(i)]
+        for i in range(_test_lines(table.checks, lines, queued, probe.posting, probe.budget)):
+            line, passed = lines[np.uint64(i)] >> LANES, lines[np.uint64(i)] & 0xFFFF
             while passed:
                 place = line + trailing_zeros(passed)
                 passed &= passed - 1
@@ -131,6 +127,23 @@ def probe_buckets(
             if surviving:
                 _verify(table, probe.first_row, survivors, surviving, codes, queries, query, found)
             return Effort(True, lookups, postings, lines_read, verified + surviving)
+
+
+@step
+def _test_lines(checks: Any, lines: Any, count: int, check: int, budget: int) -> int:
+    """Keep, and count, the lines with a check word within the budget, masked to those lanes."""
+    for i in range(min(_LINES_AHEAD, count)):
+        prefetch(checks, lines[i] >> LANES)
+    for i in range(_LINES_AHEAD):
+        lines[count + i] = 0
+    kept = 0
+    for i in range(count):  # Without a branch, since which lines pass cannot be predicted.
+        prefetch(checks, lines[np.uint64(i + _LINES_AHEAD)] >> LANES)
+        entry = lines[np.uint64(i)]
+        entry &= lanes_within(checks, entry >> LANES, check, budget) | -0x10000
+        lines[np.uint64(kept)] = entry
+        kept += entry & 0xFFFF != 0
+    return kept
 
 
 @routine

@@ -2,8 +2,9 @@
 
 A few queries take the codes as they lie. More share the cost of turning each tile of 512 codes
 into bit planes, where one logical operation works on a bit of every code. For a query q and a code
-x, `distance = |q| + |x| - 2 * |q & x|`, so only the planes of q's set bits need adding up, by
-carry-save adders, and the sum is compared with the radius without leaving the planes.
+x, the distance is `|q| + |x| - 2 * |q & x|`, and also `|q| - |x| + 2 * |~q & x|`. So only the
+planes of q's ones, or of its zeros if they are fewer, need adding up, by carry-save adders, and
+the sum is compared with the radius without leaving the planes.
 """
 
 from __future__ import annotations
@@ -23,6 +24,7 @@ _GROUP = 8  # Planes that one round of adders takes.
 _DIGITS = 16  # Enough binary digits to count 16,384 bits.
 _DIGITS_WORDS = _DIGITS * WIDE_WORDS
 _RUN = 64
+_WORDS_AHEAD = 384
 
 
 class Codes(NamedTuple):
@@ -46,7 +48,7 @@ def planes_length(words: int) -> int:
 
 @step
 def picks_length(words: int) -> int:
-    return 64 * words + 2  # First how many planes, padding included, then the query's set bits.
+    return 64 * words + 2  # First how many planes, padding included, then the query's ones.
 
 
 @step
@@ -103,6 +105,8 @@ def _next_within(codes: Codes, row: int, end: int, queries: Any, query: int, rad
     if words == 1:
         word = queries[query]
         while row + _RUN <= end and popcount(data[row] ^ word) > radius:
+            for line in range(0, _RUN, 8):
+                prefetch(data, row + _WORDS_AHEAD + line)
             least = np.int32(64)
             for i in range(_RUN):
                 least = min(least, np.int32(popcount(data[np.uint64(row + i)] ^ word)))
@@ -122,6 +126,8 @@ def _next_within(codes: Codes, row: int, end: int, queries: Any, query: int, rad
 @step
 def _walk(data: Any, row: int, end: int, queries: Any, query: int, radius: int, words: int) -> int:
     while row < end and distance(data, row, queries, query, words) > radius:
+        for line in range(0, words, 8):
+            prefetch(data, row * words + _WORDS_AHEAD + line)
         row += 1
     return row
 
@@ -169,14 +175,18 @@ def _scan_sliced(
             radius = min(radius_from(found, query, tile), bits)
             if radius < 0:
                 continue
-            # total = |q & x| + zeros // 2, and x is near if 2 * total + zeros % 2 reaches `needed`.
+            # total = picked planes + zeros // 2. With the planes of the query's ones, x is near
+            # if 2 * total + zeros % 2 reaches `needed`; with those of its zeros, if it does not.
             _add_planes(planes, picks, slot * stride, zeros, 1, total, digits)
-            needed = np.int64(picks[slot * stride + 1]) - radius + (1 << digits) - 1
+            excess = np.int64(picks[slot * stride + 1]) - radius
+            by_zeros = 2 * picks[slot * stride + 1] > bits
+            needed = (1 << digits) + (-excess if by_zeros else excess - 1)
             reached = load(zeros, 0) | repeated((needed & 1) - 1)
             for digit in range(digits):
                 value = load(total, digit * WIDE_WORDS)
                 spare = repeated((needed >> (digit + 1) & 1) - 1)
                 reached = (value & reached) | (spare & (value | reached))
+            reached = reached ^ repeated(-np.int64(by_zeros))
             if any_set(reached):
                 store(near, 0, reached)
                 _offer_marked(codes, tile, near, queries, query, found)
@@ -184,14 +194,16 @@ def _scan_sliced(
 
 @step
 def _pick_planes(queries: Any, query: int, words: int, picks: Any, first: int) -> None:
-    count = 0
+    ones = count = 0
     for word in range(words):
-        remaining = np.int64(queries[query * words + word])
+        ones += popcount(queries[query * words + word])
+    for word in range(words):
+        remaining = np.int64(queries[query * words + word]) ^ -np.int64(2 * ones > 64 * words)
         while remaining:
             picks[first + 2 + count] = (64 * word + trailing_zeros(remaining)) * WIDE_WORDS
             remaining &= remaining - 1
             count += 1
-    picks[first + 1] = count
+    picks[first + 1] = ones
     while count % _GROUP:
         picks[first + 2 + count] = 64 * words * WIDE_WORDS
         count += 1
@@ -216,10 +228,14 @@ def _offer_marked(
 def _transpose(codes: Codes, tile: int, planes: Any) -> None:
     """Make bit i of lane l of plane b hold bit b of row `tile + 8 * i + l`."""
     data, words = codes
+    for first in range(0, TILE_ROWS, WIDE_WORDS):  # Reads and writes whole cache lines.
+        for word in range(words):
+            prefetch(data, (tile + first) * words + _WORDS_AHEAD + WIDE_WORDS * word)
+            for lane in range(WIDE_WORDS):
+                source = np.uint64((tile + first + lane) * words + word)
+                planes[np.uint64(word * TILE_ROWS + first + lane)] = data[source]
     for word in range(words):
         block = word * TILE_ROWS
-        for row in range(TILE_ROWS):
-            planes[np.uint64(block + row)] = data[np.uint64((tile + row) * words + word)]
         # Swapping ever smaller corners transposes a 64 by 64 matrix, here eight side by side.
         shift, low_bits = 32, 0x00000000FFFFFFFF
         while shift:
@@ -231,7 +247,6 @@ def _transpose(codes: Codes, tile: int, planes: Any) -> None:
                 swapped = ((first >> by) ^ second) & mask
                 store(planes, upper, first ^ (swapped << by))
                 store(planes, lower, second ^ swapped)
-                prefetch(data, (tile + TILE_ROWS) * words + block + 16 * pair + (shift & 8))
             shift >>= 1
             low_bits ^= low_bits << shift
 

@@ -134,7 +134,7 @@ def stack_array(typingctx: Any, length: Any, dtype: Any) -> Any:
 def lanes_within(typingctx: Any, words: Any, start: Any, query: Any, budget: Any) -> Any:
     """Bit i is set where the 32-bit words[start + i] differs from query in at most budget bits.
 
-    Reads LANES words, without checking bounds.
+    Reads LANES words, without checking bounds. The budget must be at least -1.
     """
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -142,8 +142,15 @@ def lanes_within(typingctx: Any, words: Any, start: Any, query: Any, budget: Any
         vector = ir.VectorType(_I32, LANES)
         pointer = element_pointer(context, builder, signature.args[0], words, start)
         block = load_vector(builder, pointer, vector)
-        distances = vector_popcount(builder, builder.xor(block, splat(builder, query, vector)))
-        within = builder.icmp_signed("<=", distances, splat(builder, budget, vector))
+        differing = builder.xor(block, splat(builder, query, vector))
+        # A multiply sums each word's bytes into its top one. Without a vector popcount, that is
+        # half the instructions of what LLVM makes of counting whole words.
+        as_bytes = builder.bitcast(differing, ir.VectorType(_I8, 4 * LANES))
+        counts = builder.bitcast(vector_popcount(builder, as_bytes), vector)
+        summed = builder.mul(counts, splat(builder, _I32(0x01010101), vector))
+        capped = call_llvm(builder, "llvm.smin.i32", _I32, budget, _I32(32))
+        limit = builder.shl(builder.add(capped, _I32(1)), _I32(24))
+        within = builder.icmp_signed("<", summed, splat(builder, limit, vector))
         return lane_mask(builder, within)
 
     return types.int64(words, types.int64, types.uint32, types.int32), emit

@@ -6,15 +6,19 @@ That spares the hot loops numba's reference counting, and lets Ctrl-C through cl
 
 from __future__ import annotations
 
+import contextlib
+import gc
 import re
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numba
 from numba import types
+from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler import Compiler
 
 from hashstore.forking import LOADING
 
@@ -32,14 +36,34 @@ def writes(dtype: Any, ndim: int = 1) -> Any:
     return types.Array(dtype, ndim, "C")
 
 
+class _PartLibrary(JITCodeLibrary):
+    """Code that is only ever linked into a kernel, and optimised there.
+
+    numba would optimise it again, with all that it calls, at each level of nesting. Should this
+    hook be renamed, it will do so, and only the first compile will be slower.
+    """
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+
+class _PartCompiler(Compiler):
+    def compile_extra(self, function: Callable[..., Any]) -> Any:
+        self.state.library = _PartLibrary(self.state.targetctx.codegen(), function.__qualname__)
+        return super().compile_extra(function)
+
+
+_PART_OPTIONS = _OPTIONS | {"no_cpython_wrapper": True, "pipeline_class": _PartCompiler}
+
+
 def step(function: Callable[..., Any]) -> Any:
     """Compile a small part of a kernel, to be inlined wherever it is called."""
-    return numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function)
+    return numba.njit(forceinline=True, **_PART_OPTIONS)(function)
 
 
 def routine(function: Callable[..., Any]) -> Any:
     """Compile a larger part of a kernel, which LLVM may leave as a call."""
-    return numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)
+    return numba.njit(**_PART_OPTIONS)(function)
 
 
 class Kernel:
@@ -54,7 +78,7 @@ class Kernel:
 
     def __call__(self, *arguments: Any) -> Any:
         if self._compiled is None:
-            with LOADING:
+            with LOADING, _collection_paused():
                 self._compiled = self._compiled or self._compile()
         return self._compiled(*arguments)
 
@@ -68,6 +92,18 @@ class Kernel:
         except (RuntimeError, OSError, EOFError):
             # No cache folder is writable, its disk is full, or a cache file is cut short.
             return numba.njit(self._signature, **self._options)(function)
+
+
+@contextlib.contextmanager
+def _collection_paused() -> Iterator[None]:
+    """Compiling makes millions of lasting objects, which the collector would walk repeatedly."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def kernel(signature: Any, **options: Any) -> Callable[[Callable[..., Any]], Kernel]:

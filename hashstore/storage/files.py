@@ -151,6 +151,12 @@ class IndexFiles:
         with Reading(self) as snapshot:
             return snapshot
 
+    def unchanged_snapshot(self) -> Snapshot | None:
+        """The last snapshot that was loaded, not pinned, if it is known to be the latest."""
+        generation = self._generation
+        snapshot = generation.cached if generation and self._draft is None else None
+        return snapshot if snapshot and snapshot.is_latest() else None
+
     def lasting_snapshot(self) -> Snapshot:
         """As `snapshot`, to be kept. Call `require_valid` before each use."""
         draft = self.own_draft()

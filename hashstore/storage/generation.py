@@ -19,7 +19,7 @@ from hashstore.storage.mapping import MappedFile, require_size
 from hashstore.storage.seal import seal, unseal
 from hashstore.storage.snapshot import Part, Snapshot, StoredSegments
 from hashstore.storage.tables import KEY_DATABASE, TABLE_PREFIX, SegmentEntry, Table, table_words
-from hashstore.storage.values import CANARY_KEY, Locator, canary
+from hashstore.storage.values import CANARY_KEY, Locator, canary, next_commit_watch
 
 
 class Generation:
@@ -33,8 +33,7 @@ class Generation:
         self._closed = False
         self._data = MappedFile(self.environment.data_path)
         self._arrays: dict[str, ArrayFiles] = {}
-        self._commit_number = -1
-        self._snapshot: Snapshot | None = None
+        self.cached: Snapshot | None = None
 
     @classmethod
     def create(cls, directory: Path) -> Generation:
@@ -54,7 +53,7 @@ class Generation:
         """Let go of the files. Reads under way keep what they need until they end."""
         with GATE:
             self._closed = True
-            self._snapshot, self._arrays = None, {}
+            self.cached, self._arrays = None, {}
             self._data = MappedFile(self._data.path)
             self._detach()
 
@@ -64,10 +63,9 @@ class Generation:
             if self._closed:
                 raise Overtaken
             commit_number = self.environment.begin(reader)
-            if commit_number != self._commit_number or self._snapshot is None:
-                self._snapshot = self._load(reader, self._snapshot)
-                self._commit_number = commit_number
-            return self._snapshot
+            if self.cached is None or commit_number != self.cached.commit:
+                self.cached = self._load(reader, commit_number, self.cached)
+            return self.cached
 
     def latest(self) -> Snapshot:
         """The latest snapshot, not pinned."""
@@ -134,7 +132,7 @@ class Generation:
         sealed = self.environment.get(reader, MANIFEST_KEY)
         return Manifest(**unseal(sealed, self._name("manifest")))
 
-    def _load(self, reader: object, earlier: Snapshot | None) -> Snapshot:
+    def _load(self, reader: object, commit: int, earlier: Snapshot | None) -> Snapshot:
         environment = self.environment
         if earlier is None:  # Another handle may have opened the environment long ago.
             require_size(environment.data_path, environment.extent()[1])
@@ -172,7 +170,15 @@ class Generation:
             segments,
             earlier.tuning if earlier and unchanged("tuning_id") else Part(load_tuning),
             lasting=earlier.lasting if earlier else {},
+            commit=commit,
+            watch=self._watch(commit, manifest),
         )
+
+    def _watch(self, commit: int, manifest: Manifest) -> memoryview | None:
+        if manifest.retiring:  # The next commit may be in another generation.
+            return None
+        page_size = self.environment.extent()[0]
+        return next_commit_watch(self._data.first(2 * page_size), page_size, commit)
 
     def _load_segments(self, reader: object, data: np.ndarray, page_size: int) -> StoredSegments:
         sealed = self.environment.get(reader, SEGMENTS_KEY)

@@ -82,6 +82,17 @@ class Snapshot:
     lasting: dict[Any, Any] = field(default_factory=dict)
     # Set when the uncommitted rows that it shows are taken back; they must not be read then.
     withdrawn: bool = False
+    # Its number in LMDB, and where the number of the next commit will appear.
+    commit: int = -1
+    watch: memoryview | None = None
+
+    def is_latest(self) -> bool:
+        """True only if nothing has been committed since, in which case its tables are intact.
+
+        LMDB reuses a commit's pages only after a later one. So a read that is safe on any bytes
+        may skip the pin, and trust its answer if this is true afterwards.
+        """
+        return self.watch is not None and self.watch[0] <= self.commit
 
     def array(self, name: str) -> Array:
         return self.arrays.get(name, NO_ARRAY)

@@ -1,4 +1,4 @@
-"""Finds a large LMDB value in the data file without reading it.
+"""Reads LMDB's data file directly, to find a large value without touching it.
 
 py-lmdb touches every page of a value that it returns, which for a table of gigabytes would make
 opening an index as slow as reading it. In LMDB's 0.9 format a cursor's key points into the leaf
@@ -22,11 +22,24 @@ CANARY = bytes(range(251)) * 16
 _NODE_HEADER = struct.Struct("<IHH")  # Value size, flags, key size.
 _ON_OVERFLOW_PAGES = 1
 _PAGE_HEADER_BYTES = 16
+_COMMIT_NUMBER_AT = 144
 
 
 def canary(page_size: int) -> bytes:
     """A value just too large for a leaf page."""
     return CANARY * (page_size // 4096)
+
+
+def next_commit_watch(data: np.ndarray, page_size: int, commit: int) -> memoryview | None:
+    """One number, which passes `commit` when the next commit is made; None if it cannot be found.
+
+    Commit n writes its number into page `n % 2`.
+    """
+    own, other = (
+        data[page * page_size + _COMMIT_NUMBER_AT :][:8].view(np.uint64).data
+        for page in (commit % 2, 1 - commit % 2)
+    )
+    return other if own[0] == commit else None
 
 
 class Locator:

@@ -228,3 +228,10 @@ def test_the_demo_agrees_with_a_scan_in_a_second_process(spawn):
     assert process.returncode == 0, err
     assert out.count("all agree with the scan") == 2
     assert len({line.split()[1] for line in out.splitlines() if line.startswith("Process")}) == 2
+
+
+def test_vectors_are_added_and_searched(add, cli):
+    table = "name,x,y\na,0.5,0\nb,nan,1\nc,3.5,4\n"
+    assert "line 3" in add(table, status=1).err
+    add(table, "--skip-bad")
+    assert cli("search", "s", "i", "[0.5, 0]").rows == [["a", "0.0"], ["c", "5.0"]]

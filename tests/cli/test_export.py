@@ -108,3 +108,15 @@ def test_any_text_is_one_printable_field(text):
     assert field == field.strip()
     assert not field.startswith(tuple("=+-@\"'"))
     assert unescape_field(field) == text
+
+
+@FORMATS
+@pytest.mark.parametrize("dtype", ["float32", "float16", "uint8"])
+def test_vectors_come_back(cli, stored, flags, dtype):
+    vectors = np.random.default_rng(0).uniform(1, 255, (5, 3)).astype(dtype)
+    with hashstore.open("s") as store:
+        store.vectors("i", 3, metric="cosine", dtype=dtype).add_many(vectors)
+    copy_through_export(cli, flags)
+    assert [item.tolist() for _, item, _ in stored("copy")] == [
+        item.tolist() for _, item, _ in stored("i")
+    ]

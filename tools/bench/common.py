@@ -61,7 +61,8 @@ def faiss_multi_hash_settings(
     """The likeliest `(nhash, b, nflip)` that are exact to a radius, cheapest first by a model.
 
     They are exact because a code within the radius differs in at most `radius // nhash` bits of
-    one of `nhash` disjoint substrings.
+    one of `nhash` disjoint substrings. A lookup or a candidate costs faiss over a hundred times
+    what a scanned row does, so settings that could not beat its scan are left out.
     """
     costs = {}
     for tables in range(1, min(bits, radius + 1) + 1):
@@ -70,7 +71,7 @@ def faiss_multi_hash_settings(
         if lookups <= _MOST_FAISS_LOOKUPS:
             costs[tables, width, flips] = lookups * (1 + rows / 2**width)
     return [
-        setting for setting in sorted(costs, key=costs.get)[:most] if costs[setting] < rows / 20
+        setting for setting in sorted(costs, key=costs.get)[:most] if costs[setting] < rows / 100
     ]
 
 
