@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import ast
 import contextlib
-from collections.abc import Iterable
+from collections.abc import Collection
 from typing import Any
 
 import msgpack
@@ -18,6 +18,8 @@ MAX_VALUE_BYTES = 256 << 20
 # A tuple is an array that starts with this mark, so nesting needs no recursion of ours.
 _TUPLE_CODE, _ARRAY_CODE = 104, 105
 _TUPLE_MARK = msgpack.ExtType(_TUPLE_CODE, b"")
+_NONE = msgpack.packb(None)
+_REFUSALS = (TypeError, ValueError, OverflowError, BufferError)
 _ALLOWED = "None, bool, 64-bit int, float, str, bytes, list, tuple, dict and numpy arrays"
 
 
@@ -54,25 +56,36 @@ def _sequence(values: list[Any]) -> Any:
 
 
 def encode_all(
-    values: Iterable[Any], what: str, first: int = 0, optional: bool = False
+    values: Collection[Any], what: str, first: int = 0, optional: bool = False
 ) -> list[bytes]:
     """Encode each value. `what` and `first` name it in errors; an `optional` None is empty."""
-    pack = msgpack.Packer(default=_packable, strict_types=True, unicode_errors="surrogatepass").pack
-    encoded: list[bytes] = []
     try:
-        for value in values:
-            encoded.append(b"" if value is None and optional else pack(value))
-    except (TypeError, ValueError, OverflowError, BufferError) as error:
-        cause = str(error)
-        if "recursion" in cause:
-            cause = "it is nested too deeply, or contains itself"
-        raise InputError(f"{what} {first + len(encoded)} cannot be stored: {cause}") from None
+        encoded = list(map(msgpack.Packer(default=_packable, strict_types=True).pack, values))
+    except _REFUSALS:
+        encoded = _encode_each(values, what, first)
+    if optional and _NONE in encoded:
+        encoded = [b"" if packed == _NONE else packed for packed in encoded]
     if max(map(len, encoded), default=0) > MAX_VALUE_BYTES:
         position = first + max(range(len(encoded)), key=lambda i: len(encoded[i]))
         raise InputError(
             f"{what} {position} takes more than the limit of {MAX_VALUE_BYTES >> 20} MiB; "
             "keep it in a file and store its path"
         )
+    return encoded
+
+
+def _encode_each(values: Collection[Any], what: str, first: int) -> list[bytes]:
+    """Slower, but it takes lone surrogates, and names the value that it cannot take."""
+    pack = msgpack.Packer(default=_packable, strict_types=True, unicode_errors="surrogatepass").pack
+    encoded: list[bytes] = []
+    try:
+        for value in values:
+            encoded.append(pack(value))
+    except _REFUSALS as error:
+        cause = str(error)
+        if "recursion" in cause:
+            cause = "it is nested too deeply, or contains itself"
+        raise InputError(f"{what} {first + len(encoded)} cannot be stored: {cause}") from None
     return encoded
 
 

@@ -44,9 +44,16 @@ def text_of(encoded: bytes) -> str:
     return encoded.decode("utf-8", "surrogatepass")
 
 
+def _utf8(values: Sequence[str]) -> list[bytes]:
+    try:
+        return list(map(str.encode, values))
+    except UnicodeEncodeError:
+        return [str.encode(value, "utf-8", "surrogatepass") for value in values]
+
+
 def fingerprints(texts: list[bytes]) -> np.ndarray:
-    digests = b"".join(map(mmh3.mmh3_x64_128_digest, texts))
-    return np.frombuffer(digests, "<i8")[::2].copy()
+    digests = np.fromiter(map(mmh3.mmh3_x64_128_digest, texts), "S16", len(texts))
+    return digests.view("<i8")[::2].copy()
 
 
 def parse_keys(values: Sequence[Any] | np.ndarray, key_type: str | None, first: int = 0) -> Keys:
@@ -63,7 +70,7 @@ def parse_keys(values: Sequence[Any] | np.ndarray, key_type: str | None, first: 
     types = set(map(type, values))
     if key_type == "str":
         if all(issubclass(found, str) for found in types):
-            texts = [str.encode(value, "utf-8", "surrogatepass") for value in values]
+            texts = _utf8(values)
             if max(map(len, texts), default=0) <= MAX_KEY_BYTES:
                 return Keys(fingerprints(texts), texts)
     elif all(map(_is_integer_type, types)):

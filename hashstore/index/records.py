@@ -7,7 +7,6 @@ the row, and where each of its three parts ends. A row with none costs nothing.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from itertools import chain
 
 import numpy as np
 
@@ -17,6 +16,7 @@ from hashstore.storage.snapshot import Snapshot
 BYTES, ENTRIES = "records", "record-ends"
 KEY_TEXT, PAYLOAD, OBJECT = range(3)
 _ENTRY_BYTES = 32
+_ROWS_A_WRITE = 1 << 14
 
 
 def append(draft: Draft, first_row: int, parts: Sequence[list[bytes] | None]) -> None:
@@ -32,8 +32,13 @@ def append(draft: Draft, first_row: int, parts: Sequence[list[bytes] | None]) ->
     entries = np.empty((count, 4), np.int64)
     entries[:, 0] = np.arange(first_row, first_row + count)
     entries[:, 1:] = lengths.cumsum().reshape(count, -1) + draft.size(BYTES)
-    draft.append(ENTRIES, entries[lengths.any(axis=1)])
-    draft.append(BYTES, b"".join(chain.from_iterable(zip(*present, strict=True))))
+    has_any = np.diff(entries[:, 3], prepend=draft.size(BYTES)) > 0
+    draft.append(ENTRIES, entries if has_any.all() else entries[has_any])
+    for start in range(0, count, _ROWS_A_WRITE):  # Joining takes 80 bytes of scratch a part.
+        in_turn = [b""] * (min(_ROWS_A_WRITE, count - start) * len(present))
+        for number, part in enumerate(present):
+            in_turn[number :: len(present)] = part[start : start + _ROWS_A_WRITE]
+        draft.append(BYTES, b"".join(in_turn))
 
 
 def entries_of(snapshot: Snapshot) -> np.ndarray:
