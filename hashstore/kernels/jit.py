@@ -17,8 +17,10 @@ from typing import Any
 
 import numba
 from numba import types
+from numba.core.caching import FunctionCache
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
+from numba.core.runtime import rtsys
 
 from hashstore.forking import LOADING
 
@@ -66,6 +68,17 @@ def routine(function: Callable[..., Any]) -> Any:
     return numba.njit(**_PART_OPTIONS)(function)
 
 
+class _QuickCache(FunctionCache):
+    """Loads a kernel without first importing all that numba can compile, scipy included.
+
+    That is a third of a new process's time to its first answer.
+    """
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        rtsys.initialize(context)
+        return self._load_overload(signature, context)
+
+
 class Kernel:
     """A function with one signature, callable from Python."""
 
@@ -88,7 +101,12 @@ class Kernel:
         digest = _source_digest(Path(function.__code__.co_filename))
         function.__qualname__ = f"{function.__name__}_{digest:08x}"
         try:
-            return numba.njit(self._signature, cache=True, **self._options)(function)
+            dispatcher = numba.njit(cache=True, **self._options)(function)
+            if hasattr(FunctionCache, "_load_overload"):
+                dispatcher._cache = _QuickCache(function)
+            dispatcher.compile(self._signature)
+            dispatcher.disable_compile()
+            return dispatcher
         except (RuntimeError, OSError, EOFError):
             # No cache folder is writable, its disk is full, or a cache file is cut short.
             return numba.njit(self._signature, **self._options)(function)
