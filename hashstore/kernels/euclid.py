@@ -10,8 +10,9 @@ from numba import njit
 
 from hashstore.kernels.intrinsics import LANES, array_at, prefetch
 from hashstore.kernels.jit import routine, step
+from hashstore.kernels.lanes import store
 from hashstore.kernels.selection import Selection, is_selected
-from hashstore.kernels.vector_lanes import convert, from_halves, load, spread, store, total
+from hashstore.kernels.vector_lanes import convert, from_halves, load, spread, total
 from hashstore.kernels.vector_records import FLOAT16, FLOAT32
 
 # Far more than the rounding of a distance in float64: relative for l2, absolute for cosine.

@@ -15,8 +15,9 @@ import numpy as np
 
 from hashstore.kernels.intrinsics import popcount, prefetch, stack_array, trailing_zeros
 from hashstore.kernels.jit import routine, step
+from hashstore.kernels.lanes import store
 from hashstore.kernels.shortlist import Shortlists, offer, radius_from, radius_of
-from hashstore.kernels.wide import WIDE_BITS, WIDE_WORDS, any_set, load, repeated, store
+from hashstore.kernels.wide import WIDE_BITS, WIDE_WORDS, any_set, load, repeated
 
 TILE_ROWS = WIDE_BITS
 FEWEST_TO_SLICE = 5

@@ -15,17 +15,10 @@ from numba import types
 from hashstore.kernels.euclid import Found, floats_of, selection_of
 from hashstore.kernels.intrinsics import LANES, array_at, array_in, prefetch, stack_array
 from hashstore.kernels.jit import kernel, reads, routine, step, writes
+from hashstore.kernels.lanes import store
 from hashstore.kernels.sorting import sort
 from hashstore.kernels.tables import bucket_span, hashed_posting, mix, table_at
-from hashstore.kernels.vector_lanes import (
-    convert,
-    load,
-    magnitude,
-    rounded,
-    spread,
-    store,
-    where_less,
-)
+from hashstore.kernels.vector_lanes import convert, load, magnitude, rounded, spread, where_less
 from hashstore.kernels.vector_records import (
     CANDIDATES,
     LATTICE,

@@ -1,4 +1,4 @@
-"""Sixteen numbers as one value, with arithmetic, in target-neutral LLVM.
+"""Operations on sixteen numbers at once, for the kernels of vectors.
 
 Nothing here may be reordered or fused, so results are the same on every processor. The one
 exception is `multiply_add`.
@@ -6,69 +6,34 @@ exception is `multiply_add`.
 
 from __future__ import annotations
 
-import operator
 from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import intrinsic
 
 from hashstore.kernels.intrinsics import (
     LANES,
     call_llvm,
-    element_pointer,
     lane_mask,
-    load_vector,
-    splat,
 )
+from hashstore.kernels.lanes import Lanes, emit_load, emit_spread
 
 _INTEGERS = ir.VectorType(ir.IntType(32), LANES)
 _FLOATS = ir.VectorType(ir.FloatType(), LANES)
 
 
-class Lanes(types.Type):
-    def __init__(self, dtype: Any) -> None:
-        self.dtype = dtype
-        super().__init__(f"Lanes({dtype})")
-
-
-@register_model(Lanes)
-class _LanesModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, lanes: Lanes) -> None:
-        element = manager.lookup(lanes.dtype).get_value_type()
-        super().__init__(manager, lanes, ir.VectorType(element, LANES))
-
-
 @intrinsic
 def load(typingctx: Any, array: Any, start: Any) -> Any:
     """The elements of a contiguous array from flat index `start`. Bounds are not checked."""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        pointer = element_pointer(context, builder, array, *args)
-        return load_vector(builder, pointer, context.get_value_type(signature.return_type))
-
-    return Lanes(array.dtype)(array, types.int64), emit
-
-
-@intrinsic
-def store(typingctx: Any, array: Any, start: Any, values: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        pointer = element_pointer(context, builder, array, args[0], args[1])
-        builder.store(args[2], builder.bitcast(pointer, args[2].type.as_pointer()), align=1)
-        return context.get_dummy_value()
-
-    return types.void(array, types.int64, Lanes(array.dtype)), emit
+    return Lanes(array.dtype)(array, types.int64), emit_load
 
 
 @intrinsic
 def spread(typingctx: Any, value: Any) -> Any:
     """One number in every lane."""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return splat(builder, args[0], context.get_value_type(signature.return_type))
-
-    return Lanes(value)(value), emit
+    return Lanes(value)(value), emit_spread
 
 
 @intrinsic
@@ -99,24 +64,6 @@ def from_halves(typingctx: Any, words: Any) -> Any:
         return builder.fmul(builder.bitcast(kept, _FLOATS), _FLOATS([2.0**112] * LANES))
 
     return Lanes(types.float32)(words), emit
-
-
-def _define_operator(function: Callable[..., Any], for_floats: str, for_integers: str) -> None:
-    @intrinsic
-    def apply(typingctx: Any, left: Any, right: Any) -> Any:
-        name = for_floats if isinstance(left.dtype, types.Float) else for_integers
-        return left(left, left), lambda context, builder, _, args: getattr(builder, name)(*args)
-
-    @overload(function, jit_options={"forceinline": True, "_nrt": False})
-    def choose(left, right):  # type: ignore[no-untyped-def]  # numba compares the signatures.
-        if isinstance(left, Lanes) and left == right:
-            return lambda left, right: apply(left, right)
-        return None
-
-
-_define_operator(operator.add, "fadd", "add")
-_define_operator(operator.sub, "fsub", "sub")
-_define_operator(operator.mul, "fmul", "mul")
 
 
 def _float_function(name: str) -> Callable[..., Any]:

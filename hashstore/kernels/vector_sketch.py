@@ -24,6 +24,7 @@ from hashstore.kernels.euclid import (
 )
 from hashstore.kernels.intrinsics import LANES, array_at, array_in, prefetch, stack_array
 from hashstore.kernels.jit import kernel, reads, routine, step, writes
+from hashstore.kernels.lanes import store
 from hashstore.kernels.vector_lanes import (
     convert,
     load,
@@ -31,7 +32,6 @@ from hashstore.kernels.vector_lanes import (
     not_less,
     rounded,
     spread,
-    store,
     total,
     where_less,
 )
