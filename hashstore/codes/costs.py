@@ -4,12 +4,8 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from hashstore import kernels
-
 # Probing a table is this much cheaper from cache, where about so many codes' tables fit.
 _CACHED_SHARE, _CACHED_WORDS = 0.45, 1 << 20
-# The planes of wider codes than this overflow the first-level cache.
-_WORDS_IN_NEAREST_CACHE = 6
 
 
 class Costs(NamedTuple):
@@ -26,10 +22,9 @@ class Costs(NamedTuple):
 
 
 def usual_costs(words: int, rows: int) -> Costs:
-    """Fitted on an AMD Zen 3. AVX-512 adds bit planes in under half the instructions."""
+    """Fitted on AMD Zen 3 (AVX2) and Zen 4 (AVX-512), which came out alike."""
     memory = _CACHED_SHARE + (1 - _CACHED_SHARE) * rows * words / (rows * words + _CACHED_WORDS)
-    pooled = 0.03 + words * (0.085 if words <= _WORDS_IN_NEAREST_CACHE else 0.13)
-    pooled *= 0.55 if kernels.processor.has_wide_vectors() else 1.0
+    pooled = 0.03 + 0.095 * words
     from_memory = (250.0, 22.0, 12.0, 15.0 + 3 * words, 0.55 * words)
     step, lookup, line, verify, alone = (memory * cost for cost in from_memory)
     return Costs(step, lookup, line, verify, alone, pooled)

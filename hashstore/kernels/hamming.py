@@ -51,6 +51,8 @@ from hashstore.kernels.shortlist import (
 
 _SHORTLIST_WORDS = SHORTLIST.itemsize // 8
 _PROGRESS_WORDS = PROGRESS.itemsize // 8
+# Turning codes into bit planes costs about as much as this many lone scans of them.
+_SLICING_SCANS = 2
 
 
 @step
@@ -59,6 +61,14 @@ def _take(arena: Any, words: int) -> int:
     start = arena[0]
     arena[0] += (words + 7) & -8
     return start
+
+
+@step
+def _row_cost(costs: Any, scanners: int, planned: int, count: int) -> float:
+    """Of one query's scan, if the rest of its block scan as often as those planned so far."""
+    share = (scanners + 0.25) / (planned + 2)
+    sharers = scanners + 1 + share * (count - planned - 1)
+    return min(costs.scan_alone, costs.scan_pooled + _SLICING_SCANS * costs.scan_alone / sharers)
 
 
 @kernel(
@@ -109,16 +119,12 @@ def search(
         array_in(arena, _take(arena, picks // 2), picks, np.uint32),
     )
     costs = array_at(index.costs_address, 1, COSTS)[0]
-    # Only some queries of a block may end up sharing a scan.
-    sharers = max(count / (2 * FEWEST_TO_SLICE), 1.0)
-    directory = Directory(
-        array_at(index.segments_address, segment_count, SEGMENT),
-        array_at(index.tables_address, index.table_count, TABLE),
-        costs,
-        min(costs.scan_alone, costs.scan_pooled + costs.scan_alone / sharers),
-        array_in(arena, _take(arena, segment_count * _PROGRESS_WORDS), segment_count, PROGRESS),
-        array_in(arena, _take(arena, index.table_count), index.table_count, np.int64),
+    segments = array_at(index.segments_address, segment_count, SEGMENT)
+    tables = array_at(index.tables_address, index.table_count, TABLE)
+    progress = array_in(
+        arena, _take(arena, segment_count * _PROGRESS_WORDS), segment_count, PROGRESS
     )
+    postings = array_in(arena, _take(arena, index.table_count), index.table_count, np.int64)
     if arena[0] > len(arena):
         return OUT_OF_ROOM
     tombstones = array_at(index.tombstones_address, index.tombstone_words, np.uint64)
@@ -133,6 +139,7 @@ def search(
         pool[query] = query
     scan(codes, start, index.rows, queries, pool, found, slicing)
 
+    scanners = 0
     for query in range(count):
         own_work = work[query * WORK_COLUMNS : (query + 1) * WORK_COLUMNS]
         for column in range(WORK_COLUMNS):
@@ -141,6 +148,8 @@ def search(
         if method == SCAN:
             continue
         tighten(found, query)
+        row_cost = _row_cost(costs, scanners, query, count)
+        directory = Directory(segments, tables, costs, row_cost, progress, postings)
         left = to_scan[query * segment_count : (query + 1) * segment_count]
         if method == VARLEN:
             probe_keys(directory, forced, last_step, codes, queries, query, found, left, own_work)
@@ -150,9 +159,8 @@ def search(
             )
         scanned = 0
         for number in range(segment_count):
-            scanned += left[number] * (
-                directory.segments[number].stop - directory.segments[number].start
-            )
+            scanned += left[number] * (segments[number].stop - segments[number].start)
+        scanners += 2 * scanned > start
         if scanned and not options & MAY_SCAN:
             return WOULD_SCAN
         own_work[CANDIDATES] += scanned
@@ -168,7 +176,7 @@ def search(
             pool[pooled] = query
             pooled += to_scan[query * segment_count + number]
         if pooled:
-            segment = directory.segments[number]
+            segment = segments[number]
             scan(codes, segment.start, segment.stop, queries, pool[:pooled], found, slicing)
 
     return _report(found, distances, work)

@@ -45,7 +45,7 @@ class Directory(NamedTuple):
     segments: Any
     tables: Any
     costs: Any
-    row_cost: float  # Of scanning, for this block of queries.
+    row_cost: float  # Of scanning, for this query.
     progress: Any  # Scratch: one for each segment.
     postings: Any  # Scratch: the query's own, for each table.
 
