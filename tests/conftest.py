@@ -37,8 +37,7 @@ def tiny_segments(monkeypatch):
 @pytest.fixture
 def shared_data():
     """The folder of public data sets, which is not part of the project."""
-    default = Path(__file__).resolve().parents[2] / "shared" / "data"
-    folder = Path(os.environ.get("HASHSTORE_TEST_DATA", default))
-    if not folder.is_dir():
+    folder = os.environ.get("HASHSTORE_TEST_DATA")
+    if not folder:
         pytest.skip("the public data sets are absent; set HASHSTORE_TEST_DATA to their folder")
-    return folder
+    return Path(folder)

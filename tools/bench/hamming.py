@@ -9,7 +9,8 @@ from __future__ import annotations
 import argparse
 import statistics
 import tempfile
-from collections.abc import Iterator
+from collections import deque
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
@@ -66,15 +67,20 @@ def fresh_batches(queries: np.ndarray, size: int) -> Iterator[np.ndarray]:
         yield from queries[: len(queries) // size * size].reshape(-1, size, queries.shape[1])
 
 
+def seconds_each(call: Callable[[np.ndarray], object], arguments: list[np.ndarray]) -> float:
+    """Answers are dropped as they come: a list of them would time the garbage collector."""
+    return seconds(lambda: deque(map(call, arguments), maxlen=0)) / len(arguments)
+
+
 def our_seconds(
     index, work: Work, batch: np.ndarray, method: str = "auto", threads: int = 1
 ) -> float:
     k, radius, single = work
     if single:
         rows = list(batch)
-        return seconds(
-            lambda: [index.search(q, k, radius=radius, method=method) for q in rows]
-        ) / len(batch)
+        return seconds_each(
+            lambda query: index.search(query, k, radius=radius, method=method), rows
+        )
     return seconds(
         lambda: index.search_many(batch, k, radius=radius, method=method, threads=threads)
     ) / len(batch)
@@ -86,7 +92,9 @@ def faiss_search(peer, work: Work, batch: np.ndarray):
 
 def faiss_seconds(peer, work: Work, batch: np.ndarray) -> float:
     calls = list(batch[:, None]) if work.single else [batch]
-    return seconds(lambda: [faiss_search(peer, work, call) for call in calls]) / len(batch)
+    return (
+        seconds_each(lambda call: faiss_search(peer, work, call), calls) * len(calls) / len(batch)
+    )
 
 
 def require_same_answers(index, peer, work: Work, batch: np.ndarray) -> None:
