@@ -29,7 +29,7 @@ from hashstore.kernels.hamming_records import (
 from hashstore.kernels.hamming_scan import Codes
 from hashstore.kernels.intrinsics import LANES, array_at, prefetch
 from hashstore.kernels.jit import routine, step
-from hashstore.kernels.shortlist import Shortlists, radius_of, tighten
+from hashstore.kernels.shortlist import Shortlists, radius_from, radius_of, tighten
 from hashstore.kernels.tables import TableView, bucket_span, table_at
 
 PROGRESS = np.dtype([("spent", np.float64), ("lookups", np.int64), ("active", np.int64)])
@@ -149,8 +149,10 @@ def probe_substrings(
 ) -> None:
     """Multi-index hashing, which marks in `to_scan` the segments that it leaves.
 
-    All segments advance together, so that each gains from what the others find. Past `last_step`
-    it stops as soon as it has k results, which is exact only if that is at least the radius.
+    All segments advance together, so that each gains from what the others find. The last step,
+    the dearest, can only find ties, so it is spared in segments whose rows would lose them. Past
+    `last_step` it stops as soon as it has k results, which is exact only if that is at least the
+    radius.
     """
     active = 0
     for number in range(len(directory.segments)):
@@ -166,7 +168,7 @@ def probe_substrings(
             break
         for number in range(len(directory.segments)):
             segment, progress = directory.segments[number], directory.progress[number]
-            radius = min(radius_of(found, query), segment.indexed_bits)
+            radius = min(radius_from(found, query, segment.start), segment.indexed_bits)
             if not progress.active or step > radius:
                 continue
             flips, substring = divmod(step, segment.substrings)
