@@ -75,17 +75,19 @@ class Trial:
     def seconds(self, *runs: tuple[Searcher, Plan]) -> list[float]:
         """The time that a query takes in each run. Runs take turns, so that noise hits all alike.
 
+        They swap places too, since a run finds in cache the codes that the one before it read.
         The first call settles how many queries are timed, so that later calls can be compared.
         """
-        totals, done = np.zeros(len(runs)), 0
+        totals, done, turns = np.zeros(len(runs)), 0, list(enumerate(runs))
         while done < (self._timed_queries or 64 * _TIMED_BLOCK):
             block = self.queries.take(range(done, done + _TIMED_BLOCK), axis=0, mode="wrap")
             block = block[: len(self.queries)]
-            for number, (searcher, plan) in enumerate(runs):
+            for number, (searcher, plan) in turns:
                 bounded = plan._replace(k=min(plan.k, _MOST_HITS // _TIMED_BLOCK))
                 totals[number] += timed(functools.partial(searcher.many, block, bounded, 1))
             done += len(block)
-            if not self._timed_queries and totals[0] > _TIMED_SECONDS:
+            turns.reverse()
+            if not self._timed_queries and turns[0][0] == 0 and totals[0] > _TIMED_SECONDS:
                 break
         self._timed_queries = done
         return (totals / done).tolist()

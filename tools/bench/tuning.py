@@ -74,13 +74,14 @@ def two_copies(codes: np.ndarray) -> Iterator[list[hashstore.CodeIndex]]:
 
 
 def in_turns(queries: np.ndarray, *searches: tuple[hashstore.CodeIndex, dict]) -> np.ndarray:
-    """Microseconds a query for each search, over blocks of the same queries."""
-    totals, done = np.zeros(len(searches)), 0
+    """Microseconds a query for each search, over blocks of the same queries, in changing order."""
+    totals, done, turns = np.zeros(len(searches)), 0, list(enumerate(searches))
     for index, options in searches:
         index.search_many(queries[-BLOCK:], **options)
     while done + 2 * BLOCK <= len(queries) and totals.max() < 1.5:
         block, done = queries[done : done + BLOCK], done + BLOCK
-        for number, (index, options) in enumerate(searches):
+        turns.reverse()
+        for number, (index, options) in turns:
             totals[number] += seconds(lambda: index.search_many(block, threads=1, **options))
     return totals / done * 1e6
 
