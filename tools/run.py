@@ -7,6 +7,7 @@ python3 tools/run.py bench NAME [arguments]     (a script in tools/bench/)
 """
 
 import hashlib
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -46,19 +47,8 @@ def main(task: str = "", *arguments: str) -> None:
     if task == "demo":
         call(PYTHON, "-m", "hashstore", "demo", *arguments)
     elif task == "test":
-        call(
-            PYTHON,
-            "-m",
-            "pytest",
-            "-q",
-            "-n",
-            "auto",
-            "--maxprocesses",
-            4,
-            "--dist",
-            "loadfile",
-            *arguments,
-        )
+        workers = min((os.cpu_count() or 1) + 1, 4)  # One spare, since tests wait for syncs.
+        call(PYTHON, "-m", "pytest", "-q", "-n", workers, "--dist", "loadfile", *arguments)
     elif task == "bench":
         script = ROOT / "tools" / "bench" / f"{arguments[0]}.py"
         call(PYTHON, script, *arguments[1:], directory=Path.cwd())
