@@ -7,6 +7,7 @@ likeliest settings that are exact. For k nearest it is told the radius that the 
 from __future__ import annotations
 
 import argparse
+import itertools
 import statistics
 import tempfile
 from collections import deque
@@ -183,16 +184,36 @@ def rows(names: list[str], with_peer: bool) -> Iterator[list[str]]:
                     yield measure(label, store["codes"], data, work, with_peer)
 
 
+def draw(measured: list[list[str]], path: str) -> None:
+    import matplotlib.pyplot as plt
+
+    gains = [row[4].strip("*") for row in measured]
+    picture, axes = plt.subplots(figsize=(8, 3.6), layout="constrained")
+    bars = axes.barh([row[0].replace("`", "") for row in measured], list(map(float, gains)))
+    axes.bar_label(bars, [f"{gain} times" for gain in gains], padding=3)
+    axes.invert_yaxis()
+    axes.margins(x=0.14)
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.set(title="Exact Hamming search, one thread", xlabel="times as fast as faiss at its best")
+    picture.savefig(path, dpi=110)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sets", nargs="*", metavar="SET", help=f"any of {', '.join(SETS)}")
     parser.add_argument("--no-faiss", action="store_true", help="time only hashstore")
+    parser.add_argument("--plot", metavar="FILE", help="draw the gains over faiss")
     options = parser.parse_args()
+    if options.plot and options.no_faiss:
+        parser.error("--plot needs faiss")
     faiss.omp_set_num_threads(1)
     print_machine("faiss-cpu")
     header = ["Microseconds a query", "hashstore", "faiss", "Its setting", "Times as fast"]
     header += ["Forced scan", "Forced `mih`", "`auto` over the better", "Two threads' gain"]
-    print_table(header, rows(options.sets or list(SETS), not options.no_faiss))
+    printed, kept = itertools.tee(rows(options.sets or list(SETS), not options.no_faiss))
+    print_table(header, printed)
+    if options.plot:
+        draw(list(kept), options.plot)
 
 
 if __name__ == "__main__":

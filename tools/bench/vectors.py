@@ -185,7 +185,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=["speed", "promise"])
     parser.add_argument("--rows", type=int, default=1_000_000)
-    parser.add_argument("--cells", type=int, nargs="+", default=[1024, 4096, 8192], help="nlist")
+    parser.add_argument("--cells", type=int, nargs="+", default=[1024, 2048, 4096], help="nlist")
     arguments = parser.parse_args()
     data, rows = sift_vectors(), arguments.rows
     items, queries = data.items[:rows].astype(np.float32), data.queries.astype(np.float32)
