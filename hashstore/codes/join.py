@@ -139,6 +139,13 @@ def _masks(bits: int, radius: int) -> np.ndarray:
     return masks
 
 
+def _bits_of(hashed: BitHash, words: int) -> np.ndarray:
+    """Masks of the bits in a table's bucket, and of those in its bucket or check word."""
+    chosen = np.zeros((2, 64 * words), bool)
+    chosen[0, hashed.bits[: hashed.bucket_bits]] = chosen[1, hashed.bits] = True
+    return np.packbits(chosen, axis=1).view(np.uint64)
+
+
 class _BucketRange:
     """A resumable part of the join of one table."""
 
@@ -164,10 +171,9 @@ def _by_tables(
 ) -> Iterator[RowPairs]:
     radii = _table_radii(radius, len(hashes))
     hashes = hashes[: radius + 1]
-    terms = np.concatenate([hashed.terms for hashed in hashes])
-    ends = np.cumsum([len(hashed.terms) for hashed in hashes])
+    table_bits = np.stack([_bits_of(hashed, first.shape[1]) for hashed in hashes])
     budgets = [_budget(radii, table, hashed.spanned) for table, hashed in enumerate(hashes)]
-    rules = np.stack([radii[: len(hashes)], budgets, ends], axis=1)
+    rules = np.stack([radii[: len(hashes)], budgets], axis=1)
 
     def prepare(number: int) -> list[_BucketRange]:
         hashed = hashes[number]
@@ -176,7 +182,7 @@ def _by_tables(
             right = build_table(hashed.source(second.view(np.uint8)), len(second))
         tables = np.array([left.address, right.address, hashed.bucket_bits])
         masks = _masks(hashed.bucket_bits, radii[number])
-        arguments = (first, second, tables, masks, rules[: number + 1], terms, radius)
+        arguments = (first, second, tables, masks, rules[: number + 1], table_bits, radius)
         edges = np.linspace(0, 1 << hashed.bucket_bits, threads + 1).astype(int).tolist()
         return [_BucketRange(arguments, left, right, range(*e)) for e in itertools.pairwise(edges)]
 

@@ -7,14 +7,13 @@ from typing import Any
 import numpy as np
 from numba import types
 
-from hashstore.kernels.bit_hashing import posting_of
 from hashstore.kernels.intrinsics import LANES, lanes_within, popcount, prefetch, trailing_zeros
-from hashstore.kernels.jit import kernel, reads, routine, step, writes
+from hashstore.kernels.jit import kernel, reads, step, writes
 from hashstore.kernels.tables import bucket_span, mix, table_at
 
-# A row of `rules` for each table so far: its radius, its budget for bucket and check word
-# together, and where its hash's terms end.
-RADIUS, BUDGET, TERMS_END = range(3)
+# A row of `rules` for each table so far: its radius, and its budget for bucket and check word
+# together. `table_bits` masks the bits of a code that count against each.
+RADIUS, BUDGET = range(2)
 # A cursor: where to go on, and the bucket at which to stop.
 BUCKET, MASK, POSTING, LAST_BUCKET = range(4)
 
@@ -23,17 +22,17 @@ _QUOTA = 1 << 26
 _CODES, _INTEGERS, _FILLED = reads(types.uint64, 2), reads(types.int64), writes(types.int64)
 
 
-@routine
-def _found_earlier(left: Any, right: Any, rules: Any, terms: Any) -> bool:
+@step
+def _found_earlier(left: Any, right: Any, rules: Any, table_bits: Any) -> bool:
     """Whether a table before the last of `rules` passes this pair, and so has reported it."""
-    start = 0
     for rule in range(len(rules) - 1):
-        own = terms[start : rules[rule, TERMS_END]]
-        differing = posting_of(left, 0, own) ^ posting_of(right, 0, own)
-        if popcount(differing >> 32) <= rules[rule, RADIUS]:  # noqa: SIM102
-            if popcount(differing) <= rules[rule, BUDGET]:
-                return True
-        start = rules[rule, TERMS_END]
+        in_bucket = in_posting = 0
+        for word in range(len(left)):
+            differing = left[word] ^ right[word]
+            in_bucket += popcount(differing & table_bits[rule, RADIUS, word])
+            in_posting += popcount(differing & table_bits[rule, BUDGET, word])
+        if in_bucket <= rules[rule, RADIUS] and in_posting <= rules[rule, BUDGET]:
+            return True
     return False
 
 
@@ -44,7 +43,7 @@ def _found_earlier(left: Any, right: Any, rules: Any, terms: Any) -> bool:
         _INTEGERS,
         _INTEGERS,
         reads(types.int64, 2),
-        _INTEGERS,
+        reads(types.uint64, 3),
         types.int64,
         _FILLED,
         writes(types.int64, 2),
@@ -56,7 +55,7 @@ def join_buckets(
     tables: Any,
     masks: Any,
     rules: Any,
-    terms: Any,
+    table_bits: Any,
     radius: int,
     cursor: Any,
     pairs: Any,
@@ -97,7 +96,8 @@ def join_buckets(
                         distance = 0
                         for word in range(len(first)):
                             distance += popcount(first[word] ^ second[word])
-                        if distance <= radius and not _found_earlier(first, second, rules, terms):
+                        is_near = distance <= radius
+                        if is_near and not _found_earlier(first, second, rules, table_bits):
                             pairs[0, count], pairs[1, count] = left_row, right_row
                             pairs[2, count] = distance
                             count += 1
