@@ -8,6 +8,7 @@ from model import answer, brute_force, clustered_codes
 import hashstore
 from hashstore.codes import exact_tuner, key_lengths, trial
 from hashstore.codes.assignment import BitStatistics, unpacked
+from hashstore.codes.key_design import design_keys
 from hashstore.codes.key_lengths import choose_key_lengths
 from hashstore.codes.retrieval import retrieval_curve
 
@@ -92,6 +93,22 @@ def test_wide_keys_reach_their_recall(radius):
     assert sum(lengths) <= 512
     assert exact_retrieval(512, lengths, radius) >= 0.9 - 1e-9
     assert choose_key_lengths(512, 512, 0.9) is None
+
+
+@pytest.mark.parametrize(("bits", "lengths", "radius"), [(256, [15] * 17, 31), (64, [9] * 6, 8)])
+def test_check_words_lose_what_the_model_says(bits, lengths, radius):
+    rng = np.random.default_rng(0)
+    design = design_keys(np.arange(bits), lengths, radius, 0.1, rng)
+
+    differs = rng.random((40_000, bits)).argsort(axis=1) < radius
+    found = [
+        ~differs[:, own].any(axis=1) & (differs[:, check].sum(axis=1) <= budget)
+        for own, check, budget in design.keys
+    ]
+
+    assert 1 - retrieval_curve(bits, lengths, radius)[radius] < design.misses[-1, radius] <= 0.1
+    missed = 1 - np.logical_or.accumulate(found).mean(axis=1)
+    assert missed == pytest.approx(design.misses[1:, radius], abs=0.01)
 
 
 @pytest.mark.parametrize("way", ["by_correlation", "by_entropy"])

@@ -9,19 +9,20 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hashstore import kernels
-from hashstore.codes.hashing import CHECK_BITS
+from hashstore.codes.key_design import KeyDesign, design_keys
 from hashstore.codes.key_lengths import choose_key_lengths
 from hashstore.codes.layout import Tuning
-from hashstore.codes.retrieval import hypergeometric, miss_curves, retrieval_curve
-from hashstore.codes.searcher import Searcher
+from hashstore.codes.retrieval import retrieval_curve
+from hashstore.codes.searcher import Plan, Searcher
 from hashstore.codes.trial import Trial
 from hashstore.index.query import NO_LIMIT, Answers
 from hashstore.index.tuning import assured_recall, recalls
-from hashstore.kernels.hamming_records import MIH, STOP_ANYWAY, VARLEN
+from hashstore.kernels.hamming_records import FORCED, MIH, STOP_ANYWAY, VARLEN
 from hashstore.reports import Curve
 
-# How the allowed misses are shared out. What is left is the margin.
-_KEYS_SHARE, _CHECK_WORD_SHARE = 0.92, 0.03
+# Of the allowed misses: the shares that are tried for the keys, and the share that is kept back.
+# The check words get the rest.
+_KEYS_SHARES, _MARGIN = (0.92, 0.75, 0.55), 0.05
 _TIGHTENING, _ATTEMPTS = 0.6, 5
 # A table costs space and slower appends as well as its lookup, so it is priced above that.
 _TABLE_PRICE_IN_STEPS = 1.5
@@ -36,6 +37,17 @@ class Approximation(NamedTuple):
     seconds: float
     parameters: dict[str, Any]
     curves: tuple[Curve, ...]
+
+
+class _Keys(NamedTuple):
+    tuning: Tuning
+    searcher: Searcher
+    plan: Plan  # As a real search has it, free to scan.
+    modelled_recall: np.ndarray  # At the radius, by the number of keys.
+
+    @property
+    def run(self) -> tuple[Searcher, Plan]:
+        return self.searcher, self.plan
 
 
 def _queries_needed(recall: float) -> int:
@@ -65,38 +77,39 @@ def tune_keys(
     weights *= costs.line / 16 + _VERIFIED_SHARE * costs.verify
     price = _TABLE_PRICE_IN_STEPS * costs.step + costs.lookup + costs.line
 
+    def fastest(miss: float) -> _Keys | None:
+        best, tried = None, set()
+        for share in _KEYS_SHARES:
+            chosen = choose_key_lengths(len(varying), radius, 1 - share * miss, weights, price)
+            if chosen is None or chosen.lengths in tried:
+                continue
+            tried.add(chosen.lengths)
+            # Shortest first, so that a lower recall can use fewer.
+            design = design_keys(varying, chosen.lengths[::-1], radius, (1 - _MARGIN) * miss, rng)
+            keys = _build_keys(trial, exact, searcher, design, _MARGIN * miss, rng)
+            if best is None or np.greater(*trial.seconds(best.run, keys.run)):
+                best = keys
+        return best
+
     for strictness in _TIGHTENING ** np.arange(_ATTEMPTS):
-        miss = allowed_miss * strictness
-        chosen = choose_key_lengths(len(varying), radius, 1 - _KEYS_SHARE * miss, weights, price)
-        if chosen is None:
+        keys = fastest(allowed_miss * strictness)
+        if keys is None:
             return None
-        lengths = chosen.lengths[::-1]  # Shortest first, so that a lower recall can use fewer.
-        modelled = miss_curves(len(varying), lengths, radius) + _CHECK_WORD_SHARE * miss
-        # Scaled so that all the keys, at the radius, promise just what was asked.
-        scale = allowed_miss / modelled[-1, radius] * (1 - 1e-9)
-        tuning = dataclasses.replace(
-            exact,
-            keys=_draw_keys(varying, lengths, radius, _CHECK_WORD_SHARE * miss, rng),
-            mixers=rng.integers(1 << 31, size=max(lengths)).tolist(),
-            key_recall=(1 - modelled * scale).clip(0),
-        )
-        with_keys = trial.build(tuning, searcher)
+        lengths = [len(own) for own, _, _ in keys.tuning.keys]
         plan = trial.plan.by(VARLEN, len(lengths))
-        measured = recalls(truth, trial.answers(with_keys, plan, count))
+        measured = recalls(truth, trial.answers(keys.searcher, plan, count))
         if not len(measured) or measured.mean() >= trial.goal.recall:
             break
     else:
         return None
 
-    before, after = trial.seconds((searcher, trial.plan), (with_keys, plan))
+    before, after = trial.seconds((searcher, trial.plan), keys.run)
     if after > _WORTH_THE_RECALL * before and not forced:
         return None
     retrieval = retrieval_curve(len(varying), lengths, min(3 * radius + 8, len(varying)))
-    recall = float(measured.mean() if len(measured) else retrieval[radius])
+    recall = float(measured.mean() if len(measured) else keys.modelled_recall[-1])
     curves = (
-        _recall_by_keys(
-            trial, with_keys, truth, count, retrieval_at_radius=1 - modelled[:, radius]
-        ),
+        _recall_by_keys(trial, keys.searcher, truth, count, keys.modelled_recall),
         Curve(
             "Retrieval curve",
             "Hamming distance",
@@ -106,8 +119,30 @@ def tune_keys(
             chosen=(radius, float(retrieval[radius])),
         ),
     )
-    parameters = {"key_lengths": list(chosen.lengths), "queries_with_neighbours": len(measured)}
-    return Approximation(tuning, recall, after, parameters, curves)
+    parameters = {"key_lengths": lengths[::-1], "queries_with_neighbours": len(measured)}
+    return Approximation(keys.tuning, recall, after, parameters, curves)
+
+
+def _build_keys(
+    trial: Trial,
+    exact: Tuning,
+    searcher: Searcher,
+    design: KeyDesign,
+    margin: float,
+    rng: np.random.Generator,
+) -> _Keys:
+    misses = design.misses + margin
+    # Scaled so that all the keys, at the radius, promise just what was asked.
+    misses *= (1 - trial.goal.recall) / misses[-1, -1] * (1 - 1e-9)
+    tuning = dataclasses.replace(
+        exact,
+        keys=design.keys,
+        mixers=rng.integers(1 << 31, size=len(design.keys[-1][0])).tolist(),
+        key_recall=(1 - misses).clip(0),
+    )
+    plan = trial.plan.by(VARLEN, len(design.keys))
+    as_planned = plan._replace(options=plan.options & ~FORCED)
+    return _Keys(tuning, trial.build(tuning, searcher), as_planned, 1 - design.misses[:, -1])
 
 
 def _distance_histogram(trial: Trial, bits: int, rng: np.random.Generator) -> np.ndarray:
@@ -120,26 +155,6 @@ def _distance_histogram(trial: Trial, bits: int, rng: np.random.Generator) -> np
     counts = np.zeros(64 * words + 1, np.int64)
     kernels.bit_statistics.count_distances(queries, sample, counts)
     return counts[: bits + 1] * (rows / len(sample) / len(queries))
-
-
-def _draw_keys(
-    varying: np.ndarray,
-    lengths: tuple[int, ...],
-    radius: int,
-    allowed_loss: float,
-    rng: np.random.Generator,
-) -> list[tuple[list[int], list[int], int]]:
-    """Disjoint random bits for each key, and for its check word some of the other bits."""
-    keys = []
-    for own in np.split(rng.permutation(varying), np.cumsum(lengths))[:-1]:
-        others = np.setdiff1d(varying, own)
-        check = rng.permutation(others)[:CHECK_BITS]
-        # With the key matching, every differing bit is among the others.
-        differing = min(radius, len(others))
-        within = hypergeometric(len(others), len(check), differing)[differing].cumsum()
-        budget = int(np.searchsorted(within, 1 - allowed_loss))
-        keys.append((own.tolist(), check.tolist(), budget))
-    return keys
 
 
 def _recall_by_keys(

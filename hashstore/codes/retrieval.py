@@ -34,17 +34,23 @@ def hypergeometric(bits: int, chosen: int, furthest: int) -> np.ndarray:
     return np.exp(ways - log_choose(bits, distances.clip(0, bits)))
 
 
-def miss_curves(bits: int, lengths: Sequence[int], furthest: int) -> np.ndarray:
-    """`[t, r]`: the chance that each of the first t keys has one of r differing bits in it."""
+def miss_curves(
+    bits: int, lengths: Sequence[int], furthest: int, losses: Sequence[float] | None = None
+) -> np.ndarray:
+    """`[t, r]`: the chance that each of the first t keys has one of r differing bits in it.
+
+    A key that has none misses all the same with its chance in `losses`, taken as independent.
+    """
     used = 0
     all_spoilt = np.zeros(furthest + 1)  # By the number of differing bits among those used.
     all_spoilt[0] = 1.0
     curves = [np.ones(furthest + 1)]
     distances = np.arange(furthest + 1)[:, None]
-    for length in lengths:
+    for length, loss in zip(lengths, losses or [0.0] * len(lengths), strict=True):
         used += length
-        split = hypergeometric(used, length, furthest)[:, 1:]
-        elsewhere = (distances - np.arange(1, length + 1)).clip(0)
+        split = hypergeometric(used, length, furthest)
+        split[:, 0] *= loss
+        elsewhere = (distances - np.arange(length + 1)).clip(0)
         all_spoilt = (split * all_spoilt[elsewhere]).sum(axis=1)
         reach = min(used, furthest) + 1
         curves.append(hypergeometric(bits, used, furthest)[:, :reach] @ all_spoilt[:reach])

@@ -1,0 +1,57 @@
+"""Turns the lengths of variable-length keys into bits, check words and their budgets."""
+
+from __future__ import annotations
+
+import bisect
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from hashstore.codes.hashing import CHECK_BITS
+from hashstore.codes.retrieval import hypergeometric, miss_curves
+
+
+class KeyDesign(NamedTuple):
+    keys: list[tuple[list[int], list[int], int]]  # As in `Tuning`.
+    misses: np.ndarray  # `[t, r]`: the chance that the first t keys miss a code at distance r.
+
+
+def design_keys(
+    varying: np.ndarray,
+    lengths: Sequence[int],
+    radius: int,
+    allowed_miss: float,
+    rng: np.random.Generator,
+) -> KeyDesign:
+    """Disjoint random keys, whose check words spend all the misses that the lengths leave over.
+
+    A posting is far cheaper than the code that it leads to, and a neighbour that one check word
+    drops is often found by another key, so a tight budget saves much and loses little.
+    """
+    bits, count = len(varying), len(lengths)
+    losses = [_losses_by_budget(bits - length, radius) for length in lengths]
+
+    def budgets(cuts: int) -> list[int]:
+        return [CHECK_BITS - (cuts + count - 1 - key) // count for key in range(count)]
+
+    def misses(cuts: int) -> np.ndarray:
+        chances = [loss[budget] for loss, budget in zip(losses, budgets(cuts), strict=True)]
+        return miss_curves(bits, lengths, radius, chances)
+
+    cuts = bisect.bisect_right(
+        range(1, CHECK_BITS * count + 1), allowed_miss, key=lambda cuts: misses(cuts)[-1, radius]
+    )
+    own_bits = np.split(rng.permutation(varying), np.cumsum(lengths))[:-1]
+    keys = [
+        (own.tolist(), rng.permutation(np.setdiff1d(varying, own))[:CHECK_BITS].tolist(), budget)
+        for own, budget in zip(own_bits, budgets(cuts), strict=True)
+    ]
+    return KeyDesign(keys, misses(cuts))
+
+
+def _losses_by_budget(others: int, radius: int) -> np.ndarray:
+    """The chance that a check word drops a code whose differing bits are all among the others."""
+    checked, differing = min(others, CHECK_BITS), min(radius, others)
+    within = hypergeometric(others, checked, differing)[differing].cumsum()
+    return np.pad((1 - within[:-1]).clip(0), (0, CHECK_BITS + 1 - checked))
