@@ -18,7 +18,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hashstore.kernels.bit_hashing import posting_of
-from hashstore.kernels.hamming_probe import Effort, Probe, probe_buckets
+from hashstore.kernels.hamming_probe import SURVIVOR_ROOM, Effort, Probe, probe_buckets, verify
 from hashstore.kernels.hamming_records import (
     CANDIDATES,
     DISTANCE_CALLS,
@@ -27,7 +27,7 @@ from hashstore.kernels.hamming_records import (
     STOP_ANYWAY,
 )
 from hashstore.kernels.hamming_scan import Codes
-from hashstore.kernels.intrinsics import LANES, array_at, prefetch
+from hashstore.kernels.intrinsics import LANES, array_at, prefetch, stack_array
 from hashstore.kernels.jit import routine, step
 from hashstore.kernels.shortlist import Shortlists, radius_from, radius_of, tighten
 from hashstore.kernels.tables import TableView, bucket_span, table_at
@@ -69,7 +69,7 @@ def _hash_query(
     for number in range(first, first + count):
         view = _view(directory, segment, number)
         start, stop = bucket_span(view, directory.postings[number] >> 32)
-        for place in range(start, min(stop + LANES - 1, start + 4 * LANES), LANES):
+        for place in range(start, min(stop + LANES - 1, start + 16 * LANES), LANES):
             prefetch(view.checks, place)
 
 
@@ -154,7 +154,9 @@ def probe_substrings(
     `last_step` it stops as soon as it has k results, which is exact only if that is at least the
     radius.
     """
-    active = 0
+    survivors = stack_array(SURVIVOR_ROOM, np.int64)
+    survivors[0] = active = 0
+    may_fill = found.k <= len(codes.data) // codes.words
     for number in range(len(directory.segments)):
         progress = directory.progress[number]
         progress.spent, progress.lookups = 0.0, 0
@@ -201,15 +203,18 @@ def probe_substrings(
                     _ring_budget(radius, segment.substrings, substring, 1 + min(spanned, 1))
                     - flips,
                 )
-                effort = probe_buckets(probe, most_postings, codes, queries, query, found)
+                effort = probe_buckets(probe, most_postings, survivors, codes, queries, query, found)
                 progress.spent += _account(directory.costs, effort, work)
                 progress.lookups += effort.lookups
                 worthwhile = effort.finished
-                tighten(found, query)
+                if may_fill:  # What this step found may spare the next.
+                    verify(survivors, codes, queries, query, found)
+                    tighten(found, query)
             if not worthwhile:
                 progress.active, to_scan[number] = False, True
                 active -= 1
         step += 1
+    verify(survivors, codes, queries, query, found)
 
 
 @routine
@@ -225,6 +230,8 @@ def probe_keys(
     work: Any,
 ) -> None:
     """Variable-length keys (Ong and Bober): the query's own bucket in each table."""
+    survivors = stack_array(SURVIVOR_ROOM, np.int64)
+    survivors[0] = 0
     for number in range(len(directory.segments)):
         segment = directory.segments[number]
         first = segment.first_table + segment.substrings
@@ -236,8 +243,9 @@ def probe_keys(
             budget = directory.tables[table].budget
             probe = _probe_of(directory, segment, table, 0, budget, budget)
             most = _UNBOUNDED if forced else np.int64(allowance / directory.costs.line * LANES)
-            effort = probe_buckets(probe, most, codes, queries, query, found)
+            effort = probe_buckets(probe, most, survivors, codes, queries, query, found)
             allowance -= _account(directory.costs, effort, work)
             if not effort.finished:
                 to_scan[number] = True
                 break
+    verify(survivors, codes, queries, query, found)

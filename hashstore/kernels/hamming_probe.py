@@ -13,6 +13,7 @@ import numpy as np
 from hashstore.kernels.hamming_scan import Codes, distance
 from hashstore.kernels.intrinsics import (
     LANES,
+    array_at,
     lanes_within,
     popcount,
     prefetch,
@@ -23,12 +24,15 @@ from hashstore.kernels.jit import routine, step
 from hashstore.kernels.shortlist import Shortlists, offer, radius_of
 from hashstore.kernels.tables import TableView, bucket_span
 
-_BUCKETS = 128
-_LINES = 512
-_LINES_AHEAD = 20
-_LINE_ROOM = _LINES + _LINES_AHEAD
-_SURVIVORS = 96
-_SURVIVOR_ROOM = _SURVIVORS + LANES
+_BUCKETS = 512
+_LINES = 2048
+_LINES_AHEAD = 64
+_LINES_AT_ONCE = 16
+_LINE_ROOM = _LINES + _LINES_AT_ONCE + _LINES_AHEAD
+# A queue of survivors is its length in words, then for each the address of its row in a table and
+# its segment's first row. It can span probes, so that their misses overlap too.
+_SURVIVOR_WORDS = 2 * 96
+SURVIVOR_ROOM = 1 + _SURVIVOR_WORDS + 2 * LANES
 
 
 class Probe(NamedTuple):
@@ -62,15 +66,23 @@ def _next_mask(mask: int) -> int:
 
 @routine
 def probe_buckets(
-    probe: Probe, most_postings: int, codes: Codes, queries: Any, query: int, found: Shortlists
+    probe: Probe,
+    most_postings: int,
+    survivors: Any,
+    codes: Codes,
+    queries: Any,
+    query: int,
+    found: Shortlists,
 ) -> Effort:
-    """Offer what the buckets hold, but give up rather than read more than `most_postings`."""
+    """Offer what the buckets hold, but give up rather than read more than `most_postings`.
+
+    Some are left in `survivors`, for the caller to `verify`.
+    """
     table = probe.table
     starts = stack_array(_BUCKETS, np.int64)
     stops = stack_array(_BUCKETS, np.int64)
     lines = stack_array(_LINE_ROOM, np.int64)
-    survivors = stack_array(_SURVIVOR_ROOM, np.int64)
-    lookups = postings = lines_read = verified = queued = surviving = np.int64(0)
+    lookups = postings = lines_read = verified = queued = np.int64(0)
     mask, end = (1 << probe.flips) - 1, 1 << probe.bucket_bits
     batch = position = 0
 
@@ -93,18 +105,13 @@ def probe_buckets(
             if postings > most_postings:
                 return Effort(False, lookups, 0, lines_read, verified)
 
-        # Queue cache lines of check words, each with a mask of the lanes that are in its bucket.
         while position < batch and queued < _LINES:
-            start, stop = starts[position], stops[position]
-            line = ((start + probe.skew) & -LANES) - probe.skew
-            lanes = -1 << (start - line)
-            while line + LANES < stop and queued < _LINES - 1:
-                lines[queued] = line << LANES | (lanes & 0xFFFF)
-                queued, line, lanes = queued + 1, line + LANES, -1
-            lines[queued] = line << LANES | (lanes & ((1 << min(stop - line, LANES)) - 1))
-            queued += 1
-            starts[position] = line + LANES
-            position += line + LANES >= stop
+            start, stop = starts[np.uint64(position)], stops[np.uint64(position)]
+            queued, reached = _queue_lines(lines, queued, start, stop, probe.skew)
+            if reached < stop:
+                starts[np.uint64(position)] = reached
+            else:
+                position += 1
         done = position == batch and mask >= end
         if queued < _LINES and not done:
             continue
@@ -117,16 +124,31 @@ def probe_buckets(
                 differing = (table.checks[np.uint64(place)] ^ probe.posting) & probe.near_bits
                 if popcount(differing) <= probe.near_budget:
                     prefetch(table.rows, place)
-                    survivors[surviving] = place
-                    surviving += 1
-            if surviving >= _SURVIVORS:
-                _verify(table, probe.first_row, survivors, surviving, codes, queries, query, found)
-                verified, surviving = verified + surviving, 0
+                    survivors[survivors[0] + 1] = np.int64(table.rows.ctypes.data) + 4 * place
+                    survivors[survivors[0] + 2] = probe.first_row
+                    survivors[0] += 2
+                    verified += 1
+            if survivors[0] >= _SURVIVOR_WORDS:
+                verify(survivors, codes, queries, query, found)
         lines_read, queued = lines_read + queued, 0
         if done:
-            if surviving:
-                _verify(table, probe.first_row, survivors, surviving, codes, queries, query, found)
-            return Effort(True, lookups, postings, lines_read, verified + surviving)
+            return Effort(True, lookups, postings, lines_read, verified)
+
+
+@step
+def _queue_lines(lines: Any, queued: int, start: int, stop: int, skew: int) -> tuple[int, int]:
+    """Queue a bucket's next cache lines of check words, each with a mask of its own lanes.
+
+    Returns the queue's length, and the first posting that it leaves.
+    """
+    first = ((start + skew) & -LANES) - skew
+    for i in range(_LINES_AT_ONCE):  # Too many, since the end of a loop could not be predicted.
+        lines[np.uint64(queued + i)] = (first << LANES | 0xFFFF) + (i * LANES << LANES)
+    count = min((stop - first + LANES - 1) // LANES, _LINES_AT_ONCE)
+    reached = first + count * LANES
+    lines[np.uint64(queued)] &= -1 << (start - first)
+    lines[np.uint64(queued + count - 1)] &= 0xFFFF >> max(reached - stop, 0) | -0x10000
+    return queued + count, reached
 
 
 @step
@@ -147,21 +169,15 @@ def _test_lines(checks: Any, lines: Any, count: int, check: int, budget: int) ->
 
 
 @routine
-def _verify(
-    table: TableView,
-    first_row: int,
-    places: Any,
-    count: int,
-    codes: Codes,
-    queries: Any,
-    query: int,
-    found: Shortlists,
-) -> None:
-    last_row = len(table.rows) - 1  # Keeps a damaged table's rows inside its segment.
-    for i in range(count):
-        places[i] = first_row + min(np.int64(table.rows[np.uint64(places[i])]), last_row)
-        prefetch(codes.data, places[i] * codes.words)
-    for i in range(count):
-        measured = distance(codes.data, places[i], queries, query, codes.words)
+def verify(survivors: Any, codes: Codes, queries: Any, query: int, found: Shortlists) -> None:
+    """Measure and offer the survivors, and empty their queue."""
+    last_row = len(codes.data) // codes.words - 1  # A damaged table can name any row.
+    waiting = survivors[1 : 1 + survivors[0]]
+    for i in range(0, len(waiting), 2):
+        waiting[i] = min(waiting[i + 1] + array_at(waiting[i], 1, np.uint32)[0], last_row)
+        prefetch(codes.data, waiting[i] * codes.words)
+    for i in range(0, len(waiting), 2):
+        measured = distance(codes.data, waiting[i], queries, query, codes.words)
         if measured <= radius_of(found, query):
-            offer(found, query, places[i], measured)
+            offer(found, query, waiting[i], measured)
+    survivors[0] = 0

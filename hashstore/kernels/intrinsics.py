@@ -78,12 +78,15 @@ def trailing_zeros(typingctx: Any, word: Any) -> Any:
 
 @intrinsic
 def prefetch(typingctx: Any, array: Any, index: Any) -> Any:
-    """Start loading an element, by flat index, into cache. An index out of bounds is harmless."""
+    """Start loading an element, by flat index, into cache. An index out of bounds is harmless.
+
+    It goes to the second level, which can wait for more misses at once than the first.
+    """
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         pointer = element_pointer(context, builder, signature.args[0], *args)
         address = builder.bitcast(pointer, _I8.as_pointer())
-        call_llvm(builder, "llvm.prefetch.p0", ir.VoidType(), address, _I32(0), _I32(3), _I32(1))
+        call_llvm(builder, "llvm.prefetch.p0", ir.VoidType(), address, _I32(0), _I32(2), _I32(1))
         return context.get_dummy_value()
 
     return types.void(array, types.int64), emit

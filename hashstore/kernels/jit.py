@@ -17,15 +17,18 @@ from typing import Any
 
 import numba
 from numba import types
-from numba.core.caching import FunctionCache
-from numba.core.codegen import JITCodeLibrary
-from numba.core.compiler import Compiler
-from numba.core.runtime import rtsys
 
 from hashstore.forking import LOADING
 
 _OPTIONS = {"nogil": True, "_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
+_PART_OPTIONS: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True}
 _SIBLING_IMPORT = re.compile(rb"^from hashstore\.kernels\.(\w+) import", re.MULTILINE)
+
+_HAS_SHORTCUTS = numba.__version__.startswith("0.68.")
+if _HAS_SHORTCUTS:
+    from hashstore.kernels.shortcuts import PartCompiler, load_quickly
+
+    _PART_OPTIONS["pipeline_class"] = PartCompiler
 
 
 def reads(dtype: Any, ndim: int = 1) -> Any:
@@ -38,26 +41,6 @@ def writes(dtype: Any, ndim: int = 1) -> Any:
     return types.Array(dtype, ndim, "C")
 
 
-class _PartLibrary(JITCodeLibrary):
-    """Code that is only ever linked into a kernel, and optimised there.
-
-    numba would optimise it again, with all that it calls, at each level of nesting. Should this
-    hook be renamed, it will do so, and only the first compile will be slower.
-    """
-
-    def _optimize_final_module(self) -> None:
-        pass
-
-
-class _PartCompiler(Compiler):
-    def compile_extra(self, function: Callable[..., Any]) -> Any:
-        self.state.library = _PartLibrary(self.state.targetctx.codegen(), function.__qualname__)
-        return super().compile_extra(function)
-
-
-_PART_OPTIONS = _OPTIONS | {"no_cpython_wrapper": True, "pipeline_class": _PartCompiler}
-
-
 def step(function: Callable[..., Any]) -> Any:
     """Compile a small part of a kernel, to be inlined wherever it is called."""
     return numba.njit(forceinline=True, **_PART_OPTIONS)(function)
@@ -66,17 +49,6 @@ def step(function: Callable[..., Any]) -> Any:
 def routine(function: Callable[..., Any]) -> Any:
     """Compile a larger part of a kernel, which LLVM may leave as a call."""
     return numba.njit(**_PART_OPTIONS)(function)
-
-
-class _QuickCache(FunctionCache):
-    """Loads a kernel without first importing all that numba can compile, scipy included.
-
-    That is a third of a new process's time to its first answer.
-    """
-
-    def load_overload(self, signature: Any, context: Any) -> Any:
-        rtsys.initialize(context)
-        return self._load_overload(signature, context)
 
 
 class Kernel:
@@ -102,8 +74,8 @@ class Kernel:
         function.__qualname__ = f"{function.__name__}_{digest:08x}"
         try:
             dispatcher = numba.njit(cache=True, **self._options)(function)
-            if hasattr(FunctionCache, "_load_overload"):
-                dispatcher._cache = _QuickCache(function)
+            if _HAS_SHORTCUTS:
+                load_quickly(dispatcher)
             dispatcher.compile(self._signature)
             dispatcher.disable_compile()
             return dispatcher

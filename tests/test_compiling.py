@@ -1,0 +1,35 @@
+"""Kernels are built with shortcuts under one release of numba, and plainly under any other."""
+
+import os
+import subprocess
+import sys
+
+import pytest
+
+from hashstore.kernels import jit
+
+SCRIPT = """
+import sys, numba, numpy as np
+numba.__version__ = sys.argv[1] or numba.__version__
+from hashstore.kernels import joins
+
+parents = np.arange(4)
+joins.unite(np.array([3, 2]), np.array([2, 1]), parents)
+(root,) = joins._root.overloads.values()
+print(parents.tolist(), bool(root.library.get_pointer_to_function(root.fndesc.llvm_func_name)))
+"""
+
+
+def compile_afresh(folder, version):
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(folder)}
+    command = [sys.executable, "-c", SCRIPT, version]
+    return subprocess.check_output(command, env=environment, text=True).strip()
+
+
+@pytest.mark.skipif(not jit._HAS_SHORTCUTS, reason="this release of numba has no shortcuts")
+def test_a_part_has_no_unoptimised_code_for_a_kernel_to_call(tmp_path):
+    assert compile_afresh(tmp_path, "") == "[0, 1, 1, 2] False"
+
+
+def test_another_release_of_numba_compiles_without_shortcuts(tmp_path):
+    assert compile_afresh(tmp_path, "99.0.0") == "[0, 1, 1, 2] True"
