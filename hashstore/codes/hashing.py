@@ -39,17 +39,22 @@ class BitHash:
         """What `bit_hashing.posting_of` takes. In little-endian words, bit b is at b XOR 7."""
         return np.stack([self.bits ^ 7, self.masks], axis=1).astype(np.int64).ravel()
 
-    def source(self, codes: np.ndarray) -> TableSource:
-        """The postings of `codes`, which are rows of bytes."""
+    @cached_property
+    def _by_byte(self) -> tuple[np.ndarray, np.ndarray]:
+        """What `bit_hashing.postings_of` takes."""
         columns, column_of_bit = np.unique(self.bits >> 3, return_inverse=True)
         columns = np.pad(columns, (0, -len(columns) % 4))
         is_set = np.arange(256) >> (7 - (self.bits[:, None] & 7)) & 1
         masks = np.zeros((len(columns), 256), np.int64)
         np.bitwise_xor.at(masks, column_of_bit, is_set * self.masks[:, None])
+        return columns, masks
+
+    def source(self, codes: np.ndarray) -> TableSource:
+        """The postings of `codes`, which are rows of bytes."""
 
         def postings(start: int, stop: int) -> np.ndarray:
             filled = np.empty(stop - start, np.int64)
-            kernels.bit_hashing.postings_of(codes[start:stop], columns, masks, filled)
+            kernels.bit_hashing.postings_of(codes[start:stop], *self._by_byte, filled)
             return filled
 
         return TableSource(self.bucket_bits, postings)

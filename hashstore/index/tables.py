@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,14 +12,15 @@ from hashstore import kernels
 from hashstore.storage.tables import MAX_BUCKET_BITS, Table, table_words
 
 _CHUNK_ROWS = 1 << 16
+_MOST_ROWS_REMEMBERED = 1 << 22
 
 
 class TableSource(NamedTuple):
     """How to file the rows of one segment in one table.
 
     `postings(start, stop)` gives an int64 for each of those rows, counted from the start of the
-    segment: `bucket << 32 | check word`, or -1 to leave the row out. It is called twice for each
-    row, so that a build needs no memory but the table's own; a costly method should remember.
+    segment: `bucket << 32 | check word`, or -1 to leave the row out. A large build asks twice
+    for each row, so that it needs no memory but the table's own.
     """
 
     bucket_bits: int
@@ -39,8 +41,9 @@ def hashed_bucket_bits(rows: int) -> int:
 
 def build_table(source: TableSource, rows: int) -> Table:
     chunks = [(start, min(start + _CHUNK_ROWS, rows)) for start in range(0, rows, _CHUNK_ROWS)]
+    postings = cache(source.postings) if rows <= _MOST_ROWS_REMEMBERED else source.postings
     counts = np.zeros(1 << source.bucket_bits, np.uint32)
-    filed = sum(kernels.tables.count_postings(source.postings(*chunk), counts) for chunk in chunks)
+    filed = sum(kernels.tables.count_postings(postings(*chunk), counts) for chunk in chunks)
     table = Table(
         np.zeros(table_words(source.bucket_bits, filed), np.uint32), source.bucket_bits, filed
     )
@@ -49,6 +52,5 @@ def build_table(source: TableSource, rows: int) -> Table:
     np.cumsum(counts[:-1], out=cursors[1:])
     del counts
     for start, stop in chunks:
-        postings = source.postings(start, stop)
-        kernels.tables.file_postings(postings, start, cursors, table.checks, table.rows)
+        kernels.tables.file_postings(postings(start, stop), start, cursors, table.checks, table.rows)
     return table

@@ -44,11 +44,7 @@ def postings_of(codes: Any, columns: Any, masks: Any, postings: Any) -> None:
         for i in range(0, len(columns), 4):
             a, b = np.uint64(columns[i]), np.uint64(columns[i + 1])
             c, d = np.uint64(columns[i + 2]), np.uint64(columns[i + 3])
-            for signed_row in range(start, stop):
-                row = np.uint64(signed_row)
-                postings[row] ^= (
-                    masks[i, codes[row, a]]
-                    ^ masks[i + 1, codes[row, b]]
-                    ^ masks[i + 2, codes[row, c]]
-                    ^ masks[i + 3, codes[row, d]]
-                )
+            first, second, third, fourth = masks[i], masks[i + 1], masks[i + 2], masks[i + 3]
+            for row in range(np.uint64(start), np.uint64(stop)):
+                code = codes[row]
+                postings[row] ^= first[code[a]] ^ second[code[b]] ^ third[code[c]] ^ fourth[code[d]]
