@@ -97,9 +97,15 @@ class Hashing:
         """Room for a kernel to project one vector."""
         return np.empty(2 * sum(self.axes.directions.shape), np.float32)
 
+    def _empty_rows(self, count: int) -> np.ndarray:
+        """On cache lines, as in a file, or a trial would time two misses for each sketch."""
+        memory = np.empty(count * self.row_bytes + SKETCH_BLOCK, np.int8)
+        aligned = memory[-memory.ctypes.data % SKETCH_BLOCK :]
+        return aligned[: count * self.row_bytes].reshape(count, self.row_bytes)
+
     def derive(self, space: Space, vectors: np.ndarray) -> np.ndarray:
         """The derived row of each vector."""
-        source, derived = Scanner(space, vectors), np.empty((len(vectors), self.row_bytes), np.int8)
+        source, derived = Scanner(space, vectors), self._empty_rows(len(vectors))
         kernels.vector_sketch.sketch_rows(
             source.address, self.sketcher_address, self.scratch(), derived
         )
@@ -199,7 +205,7 @@ class Lattices(Hashing):
         self, space: Space, vectors: np.ndarray, criteria: np.ndarray | None = None
     ) -> np.ndarray:
         """With `criteria`, also fills it with each vector's relevance criterion for each table."""
-        source, derived = Scanner(space, vectors), np.empty((len(vectors), self.row_bytes), np.int8)
+        source, derived = Scanner(space, vectors), self._empty_rows(len(vectors))
         criteria = np.empty((1, self.tables), np.float32) if criteria is None else criteria
         kernels.lattice.hash_rows(
             source.address, self.sketcher_address, self.address, self.scratch(), derived, criteria

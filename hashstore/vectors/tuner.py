@@ -24,8 +24,9 @@ from hashstore.vectors.trial import Measured, Trial
 
 _PROJECTIONS = ("pca", "raw")
 _FEWEST_ROWS = 1000
-# Modelled costs are rough, so a method is timed unless it seems this much slower than a scan.
-_BENEFIT_OF_DOUBT = 2.0
+# Modelled costs are rough, so a method is timed unless it seems this much slower than a scan, or
+# than the other method, with which it shares most of its model.
+_DOUBT_BESIDE_SCAN, _DOUBT_BESIDE_RIVAL = 2.0, 1.3
 _WORTH_THE_RECALL = 0.9
 
 
@@ -71,13 +72,13 @@ def fit(snapshot: Snapshot, goal: Goal, stored: Scanner, options: Options) -> Fi
         scan_seconds = trial.seconds(lambda queries: trial.scanner.search(queries, trial.request))
         advance(1)
         entrants: list[_Entrant] = []
-        ceiling = math.inf if named else _BENEFIT_OF_DOUBT * trial.scan_cost
+        ceiling = math.inf if named else _DOUBT_BESIDE_SCAN * trial.scan_cost
         for method in [options.method] if named else ["qsrank", "lattice"]:
             entrant = _enter(trial, method, options.projection == "raw", ceiling)
             if entrant is not None:
                 entrants.append(entrant)
                 if entrant.curve[-1].assured >= goal.recall:
-                    ceiling = min(ceiling, entrant.curve[-1].cost)
+                    ceiling = min(ceiling, _DOUBT_BESIDE_RIVAL * entrant.curve[-1].cost)
             advance(1)
 
     curves = tuple(_plotted(entrant, goal) for entrant in entrants)
