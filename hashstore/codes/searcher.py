@@ -20,7 +20,8 @@ _NOTHING = np.zeros(0, np.int64)
 _BLOCK_QUERIES = 1024
 # Ctrl-C waits for a kernel, so a block is cut to about a second of scanning.
 _WORDS_A_BLOCK = 1 << 33
-_USUAL_ROOM = 1 << 19
+_USUAL_ROOM, _MOST_EXPECTED_ROOM = 1 << 19, 1 << 22
+_ROOM_A_HIT = 24
 # A scan that is worth the threads' start, in words.
 _LARGE_SCAN = 1 << 21
 
@@ -117,6 +118,7 @@ class Searcher:
         self.codes, self.directory, self.costs = codes, directory, directory.costs
         self._tombstones, self._owners = tombstones, owners
         self._kernel = kernels.hamming.search
+        self._room_a_query = 0
         rows, words = codes.shape
         fields = (
             *(codes.ctypes.data, words, rows),
@@ -202,13 +204,15 @@ class Searcher:
             _spare_workspaces.append(space)
 
     def _block(self, queries: np.ndarray, plan: Plan) -> Answers:
-        room = _USUAL_ROOM
+        """A block that runs out of room starts again, so it expects what the last one needed."""
+        room = max(_USUAL_ROOM, min(self._room_a_query * len(queries), _MOST_EXPECTED_ROOM))
         if plan.k < len(self.codes):
             room = max(room, 4 * len(queries) * min(plan.k, 1 << 14))
         answers = self.few_hits(queries, plan) if room == _USUAL_ROOM else None
         while answers is None:
             room *= 8
             answers = self._attempt(queries, plan, _Workspace(room))
+        self._room_a_query = _ROOM_A_HIT * len(answers.rows) // len(queries)
         return answers
 
     def _attempt(self, queries: np.ndarray, plan: Plan, space: _Workspace) -> Answers | None:

@@ -18,7 +18,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hashstore.kernels.bit_hashing import posting_of
-from hashstore.kernels.hamming_probe import SURVIVOR_ROOM, Effort, Probe, probe_buckets, verify
+from hashstore.kernels.hamming_probe import Effort, Probe, probe_buckets
 from hashstore.kernels.hamming_records import (
     CANDIDATES,
     DISTANCE_CALLS,
@@ -27,6 +27,7 @@ from hashstore.kernels.hamming_records import (
     STOP_ANYWAY,
 )
 from hashstore.kernels.hamming_scan import Codes
+from hashstore.kernels.hamming_verify import MEASURED, SURVIVOR_ROOM, reset, verify
 from hashstore.kernels.intrinsics import LANES, array_at, prefetch, stack_array
 from hashstore.kernels.jit import routine, step
 from hashstore.kernels.shortlist import Shortlists, radius_from, radius_of, tighten
@@ -104,7 +105,6 @@ def _ring_budget(radius: int, substrings: int, first: int, count: int) -> int:
 def _account(costs: Any, effort: Effort, work: Any) -> float:
     work[LOOKUPS] += effort.lookups
     work[CANDIDATES] += effort.postings
-    work[DISTANCE_CALLS] += effort.verified
     reading = effort.lines * costs.line + effort.verified * costs.verify
     return costs.step + effort.lookups * costs.lookup + reading
 
@@ -155,7 +155,8 @@ def probe_substrings(
     radius.
     """
     survivors = stack_array(SURVIVOR_ROOM, np.int64)
-    survivors[0] = active = 0
+    reset(survivors)
+    active = 0
     may_fill = found.k <= len(codes.data) // codes.words
     for number in range(len(directory.segments)):
         progress = directory.progress[number]
@@ -215,6 +216,7 @@ def probe_substrings(
                 active -= 1
         step += 1
     verify(survivors, codes, queries, query, found)
+    work[DISTANCE_CALLS] += survivors[MEASURED]
 
 
 @routine
@@ -231,7 +233,7 @@ def probe_keys(
 ) -> None:
     """Variable-length keys (Ong and Bober): the query's own bucket in each table."""
     survivors = stack_array(SURVIVOR_ROOM, np.int64)
-    survivors[0] = 0
+    reset(survivors)
     for number in range(len(directory.segments)):
         segment = directory.segments[number]
         first = segment.first_table + segment.substrings
@@ -249,3 +251,4 @@ def probe_keys(
                 to_scan[number] = True
                 break
     verify(survivors, codes, queries, query, found)
+    work[DISTANCE_CALLS] += survivors[MEASURED]

@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hashstore.kernels.hamming_scan import Codes, distance
+from hashstore.kernels.hamming_scan import Codes
+from hashstore.kernels.hamming_verify import enqueue, is_full, verify
 from hashstore.kernels.intrinsics import (
     LANES,
-    array_at,
     lanes_within,
     popcount,
     prefetch,
@@ -21,7 +21,7 @@ from hashstore.kernels.intrinsics import (
     trailing_zeros,
 )
 from hashstore.kernels.jit import routine, step
-from hashstore.kernels.shortlist import Shortlists, offer, radius_of
+from hashstore.kernels.shortlist import Shortlists
 from hashstore.kernels.tables import TableView, bucket_span
 
 _BUCKETS = 512
@@ -29,10 +29,6 @@ _LINES = 2048
 _LINES_AHEAD = 64
 _LINES_AT_ONCE = 16
 _LINE_ROOM = _LINES + _LINES_AT_ONCE + _LINES_AHEAD
-# A queue of survivors is its length in words, then for each the address of its row in a table and
-# its segment's first row. It can span probes, so that their misses overlap too.
-_SURVIVOR_WORDS = 2 * 96
-SURVIVOR_ROOM = 1 + _SURVIVOR_WORDS + 2 * LANES
 
 
 class Probe(NamedTuple):
@@ -123,12 +119,9 @@ def probe_buckets(
                 passed &= passed - 1
                 differing = (table.checks[np.uint64(place)] ^ probe.posting) & probe.near_bits
                 if popcount(differing) <= probe.near_budget:
-                    prefetch(table.rows, place)
-                    survivors[survivors[0] + 1] = np.int64(table.rows.ctypes.data) + 4 * place
-                    survivors[survivors[0] + 2] = probe.first_row
-                    survivors[0] += 2
+                    enqueue(survivors, table, place, probe.first_row)
                     verified += 1
-            if survivors[0] >= _SURVIVOR_WORDS:
+            if is_full(survivors):
                 verify(survivors, codes, queries, query, found)
         lines_read, queued = lines_read + queued, 0
         if done:
@@ -166,18 +159,3 @@ def _test_lines(checks: Any, lines: Any, count: int, check: int, budget: int) ->
         lines[np.uint64(kept)] = entry
         kept += entry & 0xFFFF != 0
     return kept
-
-
-@routine
-def verify(survivors: Any, codes: Codes, queries: Any, query: int, found: Shortlists) -> None:
-    """Measure and offer the survivors, and empty their queue."""
-    last_row = len(codes.data) // codes.words - 1  # A damaged table can name any row.
-    waiting = survivors[1 : 1 + survivors[0]]
-    for i in range(0, len(waiting), 2):
-        waiting[i] = min(waiting[i + 1] + array_at(waiting[i], 1, np.uint32)[0], last_row)
-        prefetch(codes.data, waiting[i] * codes.words)
-    for i in range(0, len(waiting), 2):
-        measured = distance(codes.data, waiting[i], queries, query, codes.words)
-        if measured <= radius_of(found, query):
-            offer(found, query, waiting[i], measured)
-    survivors[0] = 0
