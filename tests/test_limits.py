@@ -7,7 +7,7 @@ import pytest
 
 import hashstore
 from hashstore.index import codec
-from hashstore.storage import opening, tables
+from hashstore.storage import opening
 
 
 def tree(path):
@@ -144,4 +144,4 @@ def test_codes_have_1_to_16384_bits_and_a_bounded_number_of_tables(store, tiny_s
     index = store.codes("widest", 16_384)
     index.add_many(codes)
     assert index.search(codes[7], radius=100, method="mih").keys.tolist() == [7]
-    assert index.info().tables <= tables.MAX_TABLES < opening.MAX_SUB_DATABASES
+    assert index.info().tables + 1 < opening.MAX_SUB_DATABASES

@@ -126,3 +126,18 @@ def test_a_cold_query_reads_little_and_many_queries_stop_being_watched(tmp_path)
     if not read:
         pytest.skip("this file system does not drop files from the page cache")
     assert read < size / 100
+
+
+def test_past_memory_the_planner_scans_rather_than_wait_for_many_pages(tmp_path, monkeypatch):
+    codes = np.random.default_rng(0).integers(0, 256, (300_000, 8), np.uint8)
+    with hashstore.open(tmp_path / "store") as store:
+        store.codes("codes", 64).add_many(codes)
+        in_memory = store["codes"].search(codes[0], radius=6)
+    pages, real = 2 * codes.nbytes // os.sysconf("SC_PAGE_SIZE"), os.sysconf
+    monkeypatch.setattr(os, "sysconf", lambda name: pages if "PHYS" in name else real(name))
+
+    with hashstore.open(tmp_path / "store") as store:
+        on_disk = store["codes"].search(codes[0], radius=6)
+
+    assert answer(on_disk) == answer(in_memory) == brute_force(codes, codes[0], None, 6)
+    assert (in_memory.stats.method, on_disk.stats.method) == ("mih", "scan")

@@ -192,3 +192,21 @@ def test_a_search_that_a_commit_overtakes_is_run_again(store, monkeypatch):
     assert index._files.unchanged_snapshot() is not None
     monkeypatch.setattr(searcher.Searcher, "one", overtaken)
     assert index.search(0, k=1) == [(-1, 0, None)]
+
+
+def test_a_neighbour_in_many_tables_is_measured_about_once(store):
+    """The rows are so many that several share each slot of those lately seen."""
+    rng = np.random.default_rng(0)
+    codes = rng.integers(0, 256, (50_000, 32), np.uint8)
+    codes[::16] = codes[0] ^ np.packbits(rng.random((3125, 256)) < 0.02, axis=1)
+    index = store.codes("codes", 256)
+    index.add_many(codes)
+
+    hits = index.search(codes[0], radius=31, method="mih")
+
+    assert answer(hits) == brute_force(codes, codes[0], None, 31)
+    assert len(hits) == 3125
+    codes[:3125], codes[3125:] = codes[::16].copy(), rng.integers(0, 256, (46_875, 32), np.uint8)
+    apart = store.codes("apart", 256)
+    apart.add_many(codes)
+    assert 3125 <= apart.search(codes[0], radius=31, method="mih").stats.distance_calls < 3500

@@ -6,6 +6,8 @@ from typing import NamedTuple
 
 # Probing a table is this much cheaper from cache, where about so many codes' tables fit.
 _CACHED_SHARE, _CACHED_WORDS = 0.45, 1 << 20
+# Nanoseconds on a solid-state disk: to wait for a page, and to read a word among many.
+_PAGE, _WORD = 100_000.0, 8.0
 
 
 class Costs(NamedTuple):
@@ -28,3 +30,12 @@ def usual_costs(words: int, rows: int) -> Costs:
     from_memory = (250.0, 22.0, 12.0, 15.0 + 3 * words, 0.55 * words)
     step, lookup, line, verify, alone = (memory * cost for cost in from_memory)
     return Costs(step, lookup, line, verify, alone, pooled)
+
+
+def with_disk(costs: Costs, words: int, index_uncached: float, codes_uncached: float) -> Costs:
+    """Past memory, a probe waits for page after page, while the codes alone may still fit."""
+    return costs._replace(
+        lookup=costs.lookup + index_uncached * _PAGE,
+        verify=costs.verify + index_uncached * 2 * _PAGE,
+        scan_alone=costs.scan_alone + codes_uncached * words * _WORD,
+    )

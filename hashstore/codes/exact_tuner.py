@@ -79,11 +79,13 @@ def tune_exact(
         return {count: assigner(lengths, seed)} if min(lengths) else {}
 
     def challenge(name: str, count: int) -> Candidate:
+        advance(1 / (_COUNTS_TRIED + 3))
+        if (name, count) == best[2:]:
+            return best
         assigner = assigners[name]
         shortfall = None if count == usual else math.log2(rows) - trial.bits / count
         tuning = Tuning(shortfall, assignment_of(assigner, count) if assigner else {})
-        advance(1 / (_COUNTS_TRIED + 3))
-        if (name, count) == best[2:] or (assigner and not tuning.assignments):
+        if assigner and not tuning.assignments:
             return best
         return _faster(trial, best, Candidate(tuning, trial.build(tuning), name, count))
 

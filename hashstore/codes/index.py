@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from hashstore.codes import duplicates, forms, planner, tuner
-from hashstore.codes.costs import usual_costs
+from hashstore.codes.costs import usual_costs, with_disk
 from hashstore.codes.join import Side
 from hashstore.codes.layout import UNTUNED, Tuning
 from hashstore.codes.searcher import Directory, Plan, Searcher, SegmentTables
@@ -34,7 +34,7 @@ from hashstore.kernels.hamming_records import LOOKUPS
 from hashstore.reports import TuneReport
 from hashstore.results import Hits, Key
 from hashstore.storage.files import IndexFiles
-from hashstore.storage.paging import Pager
+from hashstore.storage.paging import Pager, uncached_share
 from hashstore.storage.snapshot import Snapshot
 
 _BYTES_A_PIECE = 8 << 20
@@ -220,10 +220,11 @@ class CodeIndex(Index):
                 for start, stop, lengths, tables, _ in snapshot.segments
             ]
             tables = [table.words for segment in segments for table in segment.tables]
-            pager = Pager(tables, self._codes(snapshot))
-            kept[key] = Directory(
-                segments, tuning.costs_or(usual_costs(self._words, snapshot.tail_start)), pager
-            )
+            codes = self._codes(snapshot)
+            pager = Pager(tables, codes)
+            costs = tuning.costs_or(usual_costs(self._words, snapshot.tail_start))
+            costs = with_disk(costs, self._words, pager.uncached, uncached_share(codes.nbytes))
+            kept[key] = Directory(segments, costs, pager)
         return kept[key]
 
     def _plan(self, snapshot: Snapshot, request: Request) -> tuple[Any, ...]:

@@ -87,8 +87,10 @@ def tune_keys(
             # Shortest first, so that a lower recall can use fewer.
             design = design_keys(varying, chosen.lengths[::-1], radius, (1 - _MARGIN) * miss, rng)
             keys = _build_keys(trial, exact, searcher, design, _MARGIN * miss, rng)
-            if best is None or np.greater(*trial.seconds(best.run, keys.run)):
-                best = keys
+            if best is not None:
+                held, new = trial.seconds(best.run, keys.run)
+                keys = keys if new < held else best
+            best = keys
         return best
 
     for strictness in _TIGHTENING ** np.arange(_ATTEMPTS):

@@ -52,5 +52,7 @@ def build_table(source: TableSource, rows: int) -> Table:
     np.cumsum(counts[:-1], out=cursors[1:])
     del counts
     for start, stop in chunks:
-        kernels.tables.file_postings(postings(start, stop), start, cursors, table.checks, table.rows)
+        kernels.tables.file_postings(
+            postings(start, stop), start, cursors, table.checks, table.rows
+        )
     return table

@@ -204,7 +204,9 @@ def probe_substrings(
                     _ring_budget(radius, segment.substrings, substring, 1 + min(spanned, 1))
                     - flips,
                 )
-                effort = probe_buckets(probe, most_postings, survivors, codes, queries, query, found)
+                effort = probe_buckets(
+                    probe, most_postings, survivors, codes, queries, query, found
+                )
                 progress.spent += _account(directory.costs, effort, work)
                 progress.lookups += effort.lookups
                 worthwhile = effort.finished

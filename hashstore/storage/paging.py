@@ -23,21 +23,26 @@ _LEAST_SPARSE_LOOKUPS = 32
 _CACHEABLE_SHARE = 0.8
 
 
+def uncached_share(size: int) -> float:
+    """How much of so many bytes cannot stay in memory."""
+    memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    return max(1 - _CACHEABLE_SHARE * memory / max(size, 1), 0.0)
+
+
 class Pager:
     """The advice for one set of tables, and for the items that they lead to."""
 
     def __init__(self, tables: Iterable[np.ndarray], items: np.ndarray) -> None:
         self._tables = list(tables)
         size = items.nbytes + sum(table.nbytes for table in self._tables)
-        memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-        self._fits = size <= _CACHEABLE_SHARE * memory
+        self.uncached = uncached_share(size)
         self._credit = max(size // _BYTES_A_SPARSE_LOOKUP, _LEAST_SPARSE_LOOKUPS)
         # Once this is false, searches need not call the pager again.
         self.is_watching = size > SMALL_INDEX_BYTES and bool(self._tables)
 
     def begin_sparse(self, items: np.ndarray, queries: int) -> bool:
         """Read single pages until `end_sparse`, if that suits a search for so many queries."""
-        if self._fits and queries * _LEAST_SPARSE_LOOKUPS > self._credit:
+        if not self.uncached and queries * _LEAST_SPARSE_LOOKUPS > self._credit:
             self.is_watching = False
             advise([items, *self._tables], Advice.HUGE)
             return False

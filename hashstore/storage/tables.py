@@ -10,7 +10,6 @@ import numpy as np
 
 from hashstore.storage.seal import checksum
 
-MAX_TABLES = 250
 MAX_BUCKET_BITS = 28
 # Keeps a table, at 8 bytes a posting, well under LMDB's limit of 4 GiB on a value.
 MAX_SEGMENT_ROWS = 1 << 27

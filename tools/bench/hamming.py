@@ -34,6 +34,7 @@ BATCH, ROUNDS = 500, 3
 # A method whose first few queries are this much slower than the best is not run on the rest.
 HOPELESS, TASTE = 4, 25
 SINGLE_CALLS = 3000
+BALLAST = np.ones(256 << 20, np.uint8)
 
 
 class Work(NamedTuple):
@@ -77,6 +78,7 @@ def our_seconds(
     index, work: Work, batch: np.ndarray, method: str = "auto", threads: int = 1
 ) -> float:
     k, radius, single = work
+    BALLAST.max()  # Or the method before would leave its codes or tables in the processor's cache.
     if single:
         rows = list(batch)
         return seconds_each(
@@ -140,7 +142,7 @@ def measure(label: str, index, data: datasets.Dataset, work: Work, with_peer: bo
 
     times: dict[str, list[float]] = {method: [] for method in (*tasted, "faiss")}
     for _ in range(ROUNDS):
-        # The same queries for each, since their costs differ; the scan between clears the cache.
+        # The same queries for each, since their costs differ.
         batch = next(batches)
         for method in tasted:
             hopeless = tasted[method] > 4 * HOPELESS * tasted["auto"] and (

@@ -1,7 +1,7 @@
 """Uniform 64-bit codes at 1M to 1B: loading from a stream, memory, cold and warm search.
 
 Linux only. Each phase runs in a process of its own, whose anonymous memory is sampled. A billion
-codes need about 60 GB of disk, which is given back at the end.
+codes need about 40 GB of disk, which is given back at the end.
 """
 
 from __future__ import annotations
@@ -15,12 +15,14 @@ import sys
 import tempfile
 import time
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 from common import directory_bytes, figure, note, print_machine, print_table, seconds
 
 import hashstore
+from hashstore.storage import mapping, paging
 
 SIZES = {"1M": 10**6, "10M": 10**7, "100M": 10**8, "1B": 10**9}
 PIECE, ROWS_A_CALL = 1 << 20, 125_000_000
@@ -83,20 +85,26 @@ def search(path: Path, rows: int) -> dict:
         index = store["codes"]
         index.search(queries(1, 0)[0], radius=5)
         result = {"cold": time.perf_counter() - began, "read": bytes_read() - before}
-        count = 20 if directory_bytes(path) > kilobytes_of_memory() * 900 else 3000
+        count, forced = (100, 5) if paging.uncached_share(directory_bytes(path)) else (3000, 1000)
         for seed in (1, 2):
             index.search_many(queries(count, seed), 10)
-        for name, request in {"nearest": {"k": 10}, "radius": {"radius": 5}}.items():
-            batch = queries(count, 3)
-            result[name] = seconds(lambda: index.search_many(batch, threads=1, **request)) / count
+        for name, (batch, request) in {
+            "nearest": (queries(count, 3), {"k": 10}),
+            "radius": (queries(count, 5), {"radius": 5}),
+            "probed": (queries(forced, 6), {"k": 10, "method": "mih"}),
+        }.items():
+            taken = seconds(lambda: index.search_many(batch, threads=1, **request))
+            result[name] = taken / len(batch)
         result["distances"] = index.search_many(
             queries(peer_queries(rows), 4), 10
         ).distances.tolist()
         return result | {"private": kilobytes("RssAnon") - private}
 
 
-def kilobytes_of_memory() -> int:
-    return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") // 1024
+def search_advised(advice: mapping.Advice, path: Path, rows: int) -> dict:
+    """As `search`, with one advice in place of whatever the library would give."""
+    paging.advise = lambda arrays, _: mapping.advise(arrays, advice)
+    return search(path, rows)
 
 
 def peer_queries(rows: int) -> int:
@@ -136,6 +144,7 @@ def single_adds(path: Path, rows: int) -> dict:
 
 
 PHASES = {phase.__name__: phase for phase in (load, compact, search, peer, single_adds)}
+PHASES |= {advice.name: partial(search_advised, advice) for advice in mapping.Advice}
 
 
 def run(phase: str, path: Path, rows: int) -> dict:
@@ -166,6 +175,7 @@ def measure(folder: str | None, rows: int) -> dict[str, str]:
         "Compact, peak anonymous GB": f"{compacted['peak']:.2f}" if compacted else "",
         "Bytes a code": f"{size / rows:.1f}",
         "k=10, us": figure(searched["nearest"] * 1e6),
+        "k=10, forced `mih`, us": figure(searched["probed"] * 1e6),
         "faiss flat, us": figure(theirs["nearest"] * 1e6),
         "Times as fast": f"**{figure(theirs['nearest'] / searched['nearest'])}**",
         "Radius 5, us": figure(searched["radius"] * 1e6),
@@ -178,12 +188,34 @@ def measure(folder: str | None, rows: int) -> dict[str, str]:
     }
 
 
+def compare_advice(folder: str | None, rows: int) -> None:
+    policies = {
+        "Single pages, then huge ones": "search",
+        "No advice": "USUAL",
+        "Always single pages": "SPARSE",
+        "Always huge pages": "HUGE",
+    }
+    with tempfile.TemporaryDirectory(dir=folder) as temporary:
+        path, table = Path(temporary) / "store", []
+        run("load", path.with_name("small"), 10_000)
+        run("load", path, rows)
+        rounds = [[run(phase, path, rows) for phase in policies.values()] for _ in range(3)]
+        for label, *results in zip(policies, *rounds, strict=True):
+            read, cold, warm = (
+                np.median([own[name] for own in results]) for name in ("read", "cold", "nearest")
+            )
+            share = f"{read / directory_bytes(path):.2%}"
+            table.append([label, figure(cold * 1e3), share, figure(warm * 1e6)])
+    print_table([f"{rows:,} codes", "Cold query, ms", "Share read", "Warm k=10, us"], table)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
         "sizes", nargs="*", metavar="SIZE", help=f"any of {', '.join(SIZES)}; default: up to 100M"
     )
     parser.add_argument("--folder", help="where to put the store; it must be on a disk")
+    parser.add_argument("--paging", choices=SIZES, help="compare paging advice at a size instead")
     parser.add_argument("--phase", nargs=3, help=argparse.SUPPRESS)
     options = parser.parse_args()
     if options.phase:
@@ -191,6 +223,9 @@ def main() -> None:
         print(json.dumps(PHASES[phase](Path(path), int(rows))))
         return
     print_machine("faiss-cpu")
+    if options.paging:
+        compare_advice(options.folder, SIZES[options.paging])
+        return
     columns = {
         size: measure(options.folder, SIZES[size]) for size in options.sizes or list(SIZES)[:3]
     }
