@@ -30,7 +30,7 @@ from common import (
 
 import hashstore
 
-BATCH, ROUNDS = 500, 3
+BATCH, ROUNDS, PAIRS = 500, 3, 9
 # A method whose first few queries are this much slower than the best is not run on the rest.
 HOPELESS, TASTE = 4, 25
 SINGLE_CALLS = 3000
@@ -159,7 +159,7 @@ def measure(label: str, index, data: datasets.Dataset, work: Work, with_peer: bo
     speed_up = ""
     if not work.single:
         many = data.queries[: max(4 * BATCH, min(int(1e6 / auto), len(data.queries)))]
-        pairs = [[our_seconds(index, work, many, threads=n) for n in (1, 2)] for _ in range(ROUNDS)]
+        pairs = [[our_seconds(index, work, many, threads=n) for n in (1, 2)] for _ in range(PAIRS)]
         speed_up = f"{statistics.median(one / two for one, two in pairs):.2f}"
     versus = [figure(theirs), name, f"**{figure(theirs / auto)}**"] if peer else ["", "", ""]
     return [
