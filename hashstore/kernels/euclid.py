@@ -49,13 +49,18 @@ def prefetch_row(vectors: Any, row: int) -> None:
 
 
 @njit(inline="always")  # A step cannot return an array.
-def floats_of(vectors: Any, row: int, spare: Any) -> Any:
-    """A stored vector as float32: where it lies if it is that already, or else in `spare`."""
-    address = vectors.address + row * _row_bytes(vectors)
+def floats_of_rows(vectors: Any, first: int, count: int, spare: Any) -> Any:
+    """Stored vectors as float32: where they lie if they are that already, or else in `spare`."""
+    address = vectors.address + first * _row_bytes(vectors)
     if vectors.dtype != FLOAT32:
-        _widen(address, vectors.dim, vectors.dtype, spare)
+        _widen(address, count * vectors.dim, vectors.dtype, spare)
         address = np.int64(spare.ctypes.data)
-    return array_at(address, vectors.dim, np.float32)
+    return array_at(address, count * vectors.dim, np.float32)
+
+
+@njit(inline="always")
+def floats_of(vectors: Any, row: int, spare: Any) -> Any:
+    return floats_of_rows(vectors, row, 1, spare)
 
 
 @routine

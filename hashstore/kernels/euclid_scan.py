@@ -3,11 +3,13 @@
 A batch uses |x - q|² = |x|² + |q|² - 2 x·q, about a centre near the queries, so that a common
 offset costs no precision. With unit roundoff u, centring and the three sums are off by less than
 (2·dim + 8)·u·(|x|² + |q|²), plus what underflows. Near overflow, nothing is ruled out.
+Lone queries use differences, or for cosine x·q / |x||q|, which is off by less than (2·dim + 8)·u.
 """
 
 from __future__ import annotations
 
-from typing import Any
+import math
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba import from_dtype, types
@@ -17,6 +19,7 @@ from hashstore.kernels.euclid import (
     centre_on,
     dot,
     floats_of,
+    floats_of_rows,
     prefetch_row,
     put_in_order,
     selection_of,
@@ -25,15 +28,23 @@ from hashstore.kernels.euclid import (
 )
 from hashstore.kernels.intrinsics import LANES, array_at, array_in, stack_array, trailing_zeros
 from hashstore.kernels.jit import kernel, reads, routine, step, writes
-from hashstore.kernels.vector_lanes import load, multiply_add, not_less, spread, total
-from hashstore.kernels.vector_records import NEAREST, TILE_ROWS, VECTORS
+from hashstore.kernels.vector_lanes import load, multiply_add, not_less, spread, total, where_less
+from hashstore.kernels.vector_records import FLOAT32, NEAREST, RUN_VALUES, TILE_ROWS, VECTORS
 
 _UNIT_ROUNDOFF = 2.0**-24
 _UNDERFLOW = 1e-30
-_SAFE_SQUARE = 1e36
+_LEAST_SAFE_SQUARE, _SAFE_SQUARE = 1e-20, 1e36
 # Six rows by sixteen queries fill twelve of AVX2's sixteen registers.
 _STRIP = 6
 _ROWS_AHEAD = 8
+
+
+class _Ending(NamedTuple):
+    """The dimensions that do not fill the lanes: which lanes they use, and the query's values."""
+
+    start: int
+    used: Any
+    query: Any
 
 
 @step
@@ -55,31 +66,77 @@ def _has_room(found: Found, heaps: Any) -> bool:
 
 
 @step
-def _rough_square(values: Any, query: Any) -> float:
-    whole = len(values) - len(values) % LANES
+def _rough_square(values: Any, query: Any, ending: _Ending) -> float:
     sums = spread(np.float32(0))
-    for i in range(0, whole, LANES):
+    for i in range(0, ending.start, LANES):
         gaps = load(values, i) - load(query, i)
         sums = multiply_add(gaps, gaps, sums)
-    square = total(sums)
-    for i in range(whole, len(values)):
-        square += (values[i] - query[i]) * (values[i] - query[i])
-    return min(np.float64(square), _SAFE_SQUARE)
+    if ending.start < len(query):
+        gaps = _last_values(values, ending) - load(ending.query, 0)
+        sums = multiply_add(gaps, gaps, sums)
+    return min(np.float64(total(sums)), _SAFE_SQUARE)
+
+
+@step
+def _rough_cosine_distance(values: Any, query: Any, query_square: float, ending: _Ending) -> float:
+    """Zero where float32 could overflow or lose the vectors to underflow."""
+    products = squares = spread(np.float32(0))
+    for i in range(0, ending.start, LANES):
+        some = load(values, i)
+        products = multiply_add(some, load(query, i), products)
+        squares = multiply_add(some, some, squares)
+    if ending.start < len(query):
+        some = _last_values(values, ending)
+        products = multiply_add(some, load(ending.query, 0), products)
+        squares = multiply_add(some, some, squares)
+    square = np.float64(total(squares))
+    if min(square, query_square) < _LEAST_SAFE_SQUARE or max(square, query_square) > _SAFE_SQUARE:
+        return 0.0
+    return 1 - total(products) / math.sqrt(square * query_square)
+
+
+@step
+def _last_values(values: Any, ending: _Ending) -> Any:
+    zeros = spread(np.float32(0))
+    return where_less(zeros, load(ending.used, 0), load(values, ending.start), zeros)
+
+
+@step
+def _is_too_far(values: Any, query: Any, cosine: int, nearest: Any, ending: _Ending) -> bool:
+    error = _relative_error(len(query))
+    if cosine:
+        rough = _rough_cosine_distance(values, query, nearest.query_square, ending)
+        return rough - error > nearest.limit
+    least = _rough_square(values, query, ending) * (1 - error) - _UNDERFLOW
+    return least > squared_reach(nearest.limit, 0)
 
 
 @routine
 def _scan_directly(
-    vectors: Any, start: int, stop: int, query: Any, spare: Any, found: Found, nearest: Any
+    vectors: Any, start: int, stop: int, query: Any, memory: Any, found: Found, nearest: Any
 ) -> None:
-    shrink = 1 - _relative_error(vectors.dim)
-    for position in range(start, stop):
-        row = _row_at(found, position)
-        prefetch_row(vectors, row + _ROWS_AHEAD)
-        if not vectors.cosine:
-            least = _rough_square(floats_of(vectors, row, spare), query) * shrink - _UNDERFLOW
-            if least > squared_reach(nearest.limit, 0):
-                continue
-        verify(vectors, row, query, spare, found, nearest)
+    dim, cosine, listed = len(query), vectors.cosine, found.selection.only_listed
+    ending = _Ending(
+        dim - dim % LANES, stack_array(LANES, np.float32), stack_array(LANES, np.float32)
+    )
+    for lane in range(LANES):
+        ending.used[lane] = ending.start + lane < dim
+        ending.query[lane] = query[ending.start + lane] if ending.used[lane] else 0
+    # An ending reads past its row, so the last rows of the file go straight to `verify`.
+    filtered = vectors.rows - LANES
+    converted = vectors.dtype != FLOAT32 and not listed
+    longest_run = 1 if listed else max(RUN_VALUES // dim, 1)
+    for position in range(start, stop, longest_run):
+        first, count = _row_at(found, position), min(longest_run, stop - position)
+        if listed:
+            prefetch_row(vectors, _row_at(found, min(position + _ROWS_AHEAD, stop - 1)))
+        run = floats_of_rows(vectors, first, count, memory[dim:])
+        for i in range(count):
+            values = array_in(run, i * dim, dim, np.float32)
+            if converted:  # Converting reads in bursts, which the processor does not foresee.
+                prefetch_row(vectors, first + i + TILE_ROWS)
+            if first + i >= filtered or not _is_too_far(values, query, cosine, nearest, ending):
+                verify(vectors, first + i, query, memory, found, nearest)
 
 
 @step

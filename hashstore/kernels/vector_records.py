@@ -15,6 +15,8 @@ FLOAT32, FLOAT16, UINT8 = range(3)
 
 # The rows that the scan of a batch converts at a time, and the queries that it takes at a time.
 TILE_ROWS, PANEL_QUERIES = 48, 16
+# The values that the scan of a lone query converts at a time: they stay in the first-level cache.
+RUN_VALUES = 4096
 
 # A derived row starts with a sketch: the sign code, one byte for the length of what the axes
 # leave out, and a byte for each axis. Its size is a multiple of SKETCH_BLOCK.

@@ -7,7 +7,7 @@ import numpy as np
 from hashstore import kernels
 from hashstore.index.query import Answers, Request, even_spans, in_threads
 from hashstore.kernels import vector_records as records
-from hashstore.kernels.vector_records import PANEL_QUERIES, TILE_ROWS
+from hashstore.kernels.vector_records import PANEL_QUERIES, RUN_VALUES, TILE_ROWS
 from hashstore.vectors.space import Space
 
 _NO_TOMBSTONES = np.zeros(0, np.uint64)
@@ -49,7 +49,7 @@ class Scanner:
     def _block(self, queries: np.ndarray, request: Request) -> Answers:
         count, dim = queries.shape
         total = len(request.listed) if request.only_listed else len(self.vectors)
-        centre, memory = _NO_CENTRE, np.empty(dim, np.float32)
+        centre, memory = _NO_CENTRE, np.empty(2 * (dim + RUN_VALUES), np.float32)
         if count >= _FEWEST_FOR_PANELS:
             centre = np.median(self.space.points(queries[:: count // 32 + 1]), axis=0)
             padded = count + PANEL_QUERIES

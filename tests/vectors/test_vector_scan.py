@@ -22,6 +22,7 @@ def true_distances(stored, query, metric):
         ("float32", 20, 1e-21, 0),
         ("float16", 35, 1e4, 0),
         ("float16", 19, 1e-6, 0),
+        ("float16", 301, 1, 100),
         ("uint8", 50, 20, 128),
     ],
 )
@@ -43,6 +44,8 @@ def test_every_route_gives_the_true_nearest(store, metric, dtype, dim, scale, of
         np.testing.assert_allclose(everything.distances, expected[everything.keys], **tolerance)
         assert list(everything) == sorted(everything, key=lambda hit: (hit.distance, hit.key))
         assert hits == everything[:7] == index.search(query, 7)
+        few = [hit for hit in everything if hit.key % 99 == 6]
+        assert list(index.search(query, 3, among=range(6, 700, 99))) == few[:3]
     radius = everything.distances[400]
     within = everything[: int((everything.distances <= radius).sum())]
     assert index.search(queries[-1], radius=radius) == within
