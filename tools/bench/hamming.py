@@ -128,7 +128,7 @@ def best_peer(index, codes: np.ndarray, work: Work, batch: np.ndarray) -> tuple[
         if taken < HOPELESS * best[0]:
             taken = faiss_seconds(peer, work, batch[TASTE:])
         name = f"multi-hash {tables}x{width}, {flips} flips"
-        note(f"faiss {name}: {taken * 1e6:.1f} us; best so far {best[0] * 1e6:.1f}")
+        note(f"faiss {name}: {taken * 1e6:.1f} µs; best so far {best[0] * 1e6:.1f}")
         best = min(best, (taken, name, peer), key=lambda entry: entry[0])
     return best[1:]
 

@@ -126,8 +126,8 @@ def rows(folder: Path) -> Iterator[list[str]]:
     assert found == expected
     yield [
         "k=10 after those batches",
-        f"{figure(split * 1e6)} us",
-        f"Bulk-loaded: {figure(whole * 1e6)} us",
+        f"{figure(split * 1e6)} µs",
+        f"Bulk-loaded: {figure(whole * 1e6)} µs",
         f"{figure(split / whole)}x the time",
     ]
     yield [

@@ -174,11 +174,11 @@ def measure(folder: str | None, rows: int) -> dict[str, str]:
         "Compact, s": figure(compacted["seconds"]) if compacted else "",
         "Compact, peak anonymous GB": f"{compacted['peak']:.2f}" if compacted else "",
         "Bytes a code": f"{size / rows:.1f}",
-        "k=10, us": figure(searched["nearest"] * 1e6),
-        "k=10, forced `mih`, us": figure(searched["probed"] * 1e6),
-        "faiss flat, us": figure(theirs["nearest"] * 1e6),
+        "k=10, µs": figure(searched["nearest"] * 1e6),
+        "k=10, forced `mih`, µs": figure(searched["probed"] * 1e6),
+        "faiss flat, µs": figure(theirs["nearest"] * 1e6),
         "Times as fast": f"**{figure(theirs['nearest'] / searched['nearest'])}**",
-        "Radius 5, us": figure(searched["radius"] * 1e6),
+        "Radius 5, µs": figure(searched["radius"] * 1e6),
         "Cold open and radius 5, ms": figure(searched["cold"] * 1e3),
         "Share of the store that read": f"{searched['read'] / size:.3%}",
         "Private MB added by searching": f"{searched['private'] / 1024:.0f}",
@@ -206,7 +206,7 @@ def compare_advice(folder: str | None, rows: int) -> None:
             )
             share = f"{read / directory_bytes(path):.2%}"
             table.append([label, figure(cold * 1e3), share, figure(warm * 1e6)])
-    print_table([f"{rows:,} codes", "Cold query, ms", "Share read", "Warm k=10, us"], table)
+    print_table([f"{rows:,} codes", "Cold query, ms", "Share read", "Warm k=10, µs"], table)
 
 
 def main() -> None:

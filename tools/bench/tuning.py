@@ -200,8 +200,8 @@ def main() -> None:
             "1M codes",
             "Recall",
             "Missed over allowed",
-            "Exact, us",
-            "With recall, us",
+            "Exact, µs",
+            "With recall, µs",
             "Times as fast",
         ]
         print_table(
