@@ -86,6 +86,26 @@ def test_an_export_survives_a_spreadsheets_quotes_and_a_lost_header(cli, stored)
     assert stored("copy") == stored("i")
 
 
+SETTINGS_LINE = "# hashstore export kind=codes bits=8 multi=false key_type=str\n"
+
+
+@pytest.mark.parametrize("header", ["KEY\tCODE\tPAYLOAD", '"key"\t"code"\t'])
+def test_an_edited_export_may_have_blank_rows_and_a_retyped_header(add, stored, header):
+    add(f"{SETTINGS_LINE}{header}\nkey\t01\n  \n\t\t\ncode\t02\t7\n")
+    assert stored() == [("key", b"\x01", None), ("code", b"\x02", 7)]
+
+
+def test_an_export_with_moved_columns_is_refused_even_when_skipping_bad_lines(add):
+    result = add(f"{SETTINGS_LINE}code\tkey\tpayload\n01\t02\n", "--skip-bad", status=1)
+    assert "line 2: an export has the columns" in result.err
+    assert not Path("s").exists()
+
+
+def test_a_payload_that_is_not_json_is_named(add):
+    result = add(f"{SETTINGS_LINE}a\t01\tsome words\n", status=1)
+    assert "line 2: the payload 'some words' is not JSON" in result.err
+
+
 def test_results_hold_no_formula_and_strict_json(cli):
     with hashstore.open("s") as store:
         store.codes("i", 8).add_many(range(len(KEYS)), KEYS, PAYLOADS)

@@ -14,7 +14,7 @@ import numpy as np
 
 import hashstore
 from hashstore.cli.output import note, progress_bar
-from hashstore.cli.reading import arrays, json_files, tables
+from hashstore.cli.reading import arrays, exports, json_files, tables
 from hashstore.cli.reading.columns import is_item_name, is_key_name
 from hashstore.cli.reading.model import (
     EXPORT_MARK,
@@ -84,7 +84,7 @@ def _text_rows(text: Text, options: ReadOptions, settings: Settings) -> Rows:
     first_line = head.partition("\n")[0]
     if first_line.startswith(EXPORT_MARK):
         options.form = "hex"
-        return tables.read_export(text, first_line, settings)
+        return exports.read_export(text, first_line, settings)
     format = options.format or json_files.json_format(head, text.suffix, options)
     if format in ("json", "jsonl") and head:
         return json_files.read_json(text, format, options, settings)

@@ -1,4 +1,4 @@
-"""Read delimited text: CSV, TSV, one item a line, and our own tab-separated export."""
+"""Read delimited text: CSV, TSV, or one item a line."""
 
 import csv
 import re
@@ -7,19 +7,9 @@ from collections.abc import Callable, Iterator
 from contextlib import suppress
 from itertools import chain, islice
 
-from hashstore.cli.escaping import JSON_DECODER, unescape_field
 from hashstore.cli.output import note
 from hashstore.cli.reading import columns
-from hashstore.cli.reading.model import (
-    EXPORT_MARK,
-    ITEM_NAMES,
-    Bad,
-    ReadOptions,
-    Row,
-    Rows,
-    Settings,
-    shown,
-)
+from hashstore.cli.reading.model import Bad, ReadOptions, Row, Rows, Settings, shown
 from hashstore.cli.reading.streams import Text
 from hashstore.errors import InputError
 
@@ -263,45 +253,3 @@ def read_lines(text: Text) -> Rows:
                     yield number, Bad(fault) if fault else line, None, None
 
     return Rows(read, keyed=False)
-
-
-def _unquoted(field: str) -> str:
-    """We start no field with a quote, so one that does was saved again by a spreadsheet."""
-    return field[1:-1].replace('""', '"') if field[:1] == field[-1:] == '"' else field
-
-
-def read_export(text: Text, first_line: str, settings: Settings) -> Rows:
-    """Read what `hashstore export` wrote. Keys are never trimmed or guessed at."""
-    pairs = re.findall(r"(\w+)=(\w+)", first_line.removeprefix(EXPORT_MARK))
-    literals = {"true": True, "false": False}
-    settings.adopt_exported(
-        {name: int(word) if word.isdecimal() else literals.get(word, word) for name, word in pairs}
-    )
-
-    header = ["key", ITEM_NAMES[str(settings.kind)], "payload"]
-
-    def parse(line: str) -> tuple[object, str, object]:
-        if fault := text.encoding_fault(line):
-            raise ValueError(fault)
-        fields = [unescape_field(_unquoted(field)) for field in line.rstrip("\t\n").split("\t")]
-        fields += [""] * (2 - len(fields))
-        if len(fields) > 3 or "\t" not in line:
-            raise ValueError(f"expected a key, an item and a payload, found {shown(fields)}")
-        key, item, payload = (*fields, "")[:3]
-        value = item if settings.kind == "codes" else JSON_DECODER.decode(item or "null")
-        return value, key, JSON_DECODER.decode(payload) if payload else None
-
-    def read() -> Iterator[Row]:
-        with text.open() as lines:
-            for number, line in enumerate(lines, 1):
-                # No item looks like the header, which a filter such as grep may have dropped.
-                if line == "\n" or line.rstrip() == first_line.rstrip():
-                    continue
-                if line.replace('"', "").split() == header:
-                    continue
-                try:
-                    yield number, *parse(line)
-                except (ValueError, RecursionError) as error:
-                    yield number, Bad(str(error)), None, None
-
-    return Rows(read, keyed=True)
