@@ -20,6 +20,17 @@ def _new_figure() -> Any:
     return Figure(layout="constrained")
 
 
+def _use_log_x(panel: Any) -> None:
+    """With few, plain labels: matplotlib's own run into each other on a short axis."""
+    from matplotlib.ticker import LogLocator
+
+    panel.set_xscale("log")
+    least, most = panel.get_xlim()
+    panel.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if most < 300 * least else (1,)))
+    panel.xaxis.set_major_formatter("{x:,.7g}")
+    panel.minorticks_off()
+
+
 def require_drawable(path: str) -> None:
     """Fail now, rather than after a long tuning."""
     formats = _new_figure().canvas.get_supported_filetypes()
@@ -39,7 +50,8 @@ def draw(report: Any, path: str) -> None:
         panel = figure.add_subplot(rows, columns, number)
         panel.plot(curve.x, curve.y, marker="." if len(curve.x) <= 40 else None)
         panel.set(title=curve.title, xlabel=curve.x_label, ylabel=curve.y_label)
-        panel.set_xscale("log" if curve.log_x else "linear")
+        if curve.log_x:
+            _use_log_x(panel)
         panel.grid(alpha=0.3)
         if curve.chosen is not None:
             x, y = curve.chosen

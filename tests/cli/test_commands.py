@@ -166,6 +166,7 @@ def test_a_plot_has_a_panel_a_curve(tmp_path):
         plot.draw(TuneReport("varlen", "", curves=curves), tmp_path / "plot.svg")
     drawn = (tmp_path / "plot.svg").read_text()
     assert all(text in drawn for text in ["Recall against cost", "Retrieval curve", "chosen: 10"])
+    assert all(f">{tick}</text>" in drawn for tick in (1, 2, 5, 10))
 
 
 def test_plot_without_matplotlib_fails_before_tuning(cli, monkeypatch):
