@@ -12,9 +12,10 @@ import bisect
 import os
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cache, partial
 from pathlib import Path
+from typing import Any, NamedTuple
 
 os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
@@ -23,14 +24,16 @@ import matplotlib.pyplot as plt
 import numpy as np
 from common import figure, note, print_machine, print_table, seconds
 from datasets import sift_vectors
+from matplotlib.ticker import LogLocator
 
 import hashstore
 
-K, QUERIES, TARGETS = 10, 1000, (0.8, 0.9, 0.95)
+K, QUERIES, ROUNDS, TARGETS = 10, 1000, 5, (0.8, 0.9, 0.95)
+CELLS = (1024, 2048, 4096, 8192)
 PICTURE = Path(__file__).resolve().parents[2] / "docs" / "img" / "vectors.png"
 
 
-def microseconds(search: Callable[[], object], queries: int, repeats: int = 3) -> float:
+def microseconds(search: Callable[[], object], queries: int, repeats: int) -> float:
     times = []
     for _ in range(repeats):
         began = time.thread_time()
@@ -52,21 +55,38 @@ def load_kernels(folder: Path, items: np.ndarray) -> None:
             index.tune(recall=0.5, method=method)
 
 
+class Entry(NamedTuple):
+    name: str
+    built: float
+    recall: float
+    many: Callable
+    one: Callable
+
+
 class Race:
     """Times each index at a recall of 0.9, and keeps its curve."""
 
     def __init__(self, items: np.ndarray, queries: np.ndarray, truth: hashstore.BatchHits) -> None:
         self.items, self.queries, self.truth = items, queries, truth
-        self.rows: list[list[str]] = []
+        self.entries: list[Entry] = []
         self.curves: dict[str, list[tuple[float, float]]] = {}
 
-    def enter(self, name: str, built: float, recall: float, many: Callable, one: Callable) -> None:
-        exact = recall > 0.9999
-        some = self.queries[: 20 if exact else 500]
-        batch = microseconds(lambda: many(self.queries), QUERIES, 2 if exact else 3)
-        single = microseconds(lambda: [one(query) for query in some], len(some))
-        self.rows.append([name, f"{recall:.3f}", figure(batch), figure(single), figure(built)])
-        note(" ".join(self.rows[-1]))
+    def enter(self, *fields: Any) -> None:
+        self.entries.append(Entry(*fields))
+        note(self.entries[-1].name)
+
+    def _times(self, entry: Entry) -> tuple[float, float]:
+        some = self.queries[: 20 if entry.recall > 0.9999 else 500]
+        return (
+            microseconds(lambda: entry.many(self.queries), QUERIES, 1),
+            microseconds(lambda: [entry.one(query) for query in some], len(some), 1),
+        )
+
+    def rows(self) -> Iterator[list[str]]:
+        """The indexes take turns, since a shared machine's speed drifts while they are built."""
+        rounds = [[self._times(entry) for entry in self.entries] for _ in range(ROUNDS)]
+        for entry, times in zip(self.entries, np.median(rounds, axis=0), strict=True):
+            yield [entry.name, f"{entry.recall:.3f}", *map(figure, times), figure(entry.built)]
 
     def ours(self, name: str, index: hashstore.VectorIndex, built: float, recall: float) -> None:
         many = partial(index.search_many, k=K, recall=recall, threads=1)
@@ -77,7 +97,7 @@ class Race:
         points = self.curves[name] = []
         for target in (0.6, 0.7, 0.8, 0.85, 0.9, 0.93, 0.95):
             search = partial(index.search_many, self.queries, K, recall=target, threads=1)
-            points.append((recalls(search(), self.truth).mean(), microseconds(search, QUERIES, 2)))
+            points.append((recalls(search(), self.truth).mean(), microseconds(search, QUERIES, 4)))
 
     def peer(self, name: str, index: faiss.Index, knob: str | None = None) -> None:
         """With a knob, the peer gets the least setting that reaches 0.9, found in hindsight."""
@@ -99,7 +119,7 @@ class Race:
             points = self.curves[name] = []
             for setting in sorted({max(round(least * 1.5**step), 1) for step in range(-3, 3)}):
                 turn(setting)
-                spent = microseconds(lambda: search(self.queries), QUERIES, 2)
+                spent = microseconds(lambda: search(self.queries), QUERIES, 4)
                 points.append((recall_at(setting), spent))
             name, reached = f"{name}, {knob}={least}", recall_at(least)
             turn(least)
@@ -112,6 +132,9 @@ class Race:
             axes.semilogx(spent, recall, "o--" if "faiss" in name else "o-", label=name, ms=4)
         axes.set(xlabel="microseconds a query, in a batch", ylabel=f"recall of the {K} nearest")
         axes.set(title=f"{len(self.items):,} SIFT descriptors, one thread", ylim=(0.6, 1))
+        axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        axes.xaxis.set_major_formatter("{x:,.0f}")
+        axes.xaxis.set_minor_formatter("")
         axes.grid(alpha=0.3, which="both")
         axes.legend(loc="lower right")
         PICTURE.parent.mkdir(exist_ok=True)
@@ -127,14 +150,18 @@ def speed(folder: Path, items: np.ndarray, queries: np.ndarray, nlists: list[int
         index = store["sift"]
         race.ours("hashstore, exact", index, loading, 1.0)
         race.ours("hashstore, recall=0.9", index, loading + tuning, 0.9)
+        copy = store.vectors("curves", 128)
+        copy.add_many(items)
         for method in ("qsrank", "lattice"):
-            index.tune(recall=0.95, k=K, method=method)
-            race.our_curve(f"hashstore {method}", index)
-    race.peer("faiss Flat", faiss.IndexFlatL2(128))
-    for cells in nlists:
-        race.peer(f"faiss IVF{cells},Flat", faiss.index_factory(128, f"IVF{cells},Flat"), "nprobe")
-    race.peer("faiss HNSW32", faiss.IndexHNSWFlat(128, 32), "efSearch")
-    print_table(["index", "recall", "µs in a batch", "µs alone", "seconds to build"], race.rows)
+            copy.tune(recall=0.95, k=K, method=method)
+            race.our_curve(f"hashstore {method}", copy)
+        race.peer("faiss Flat", faiss.IndexFlatL2(128))
+        for cells in nlists:
+            name = f"IVF{cells},Flat"
+            race.peer(f"faiss {name}", faiss.index_factory(128, name), "nprobe")
+        race.peer("faiss HNSW32", faiss.IndexHNSWFlat(128, 32), "efSearch")
+        header = ["Index", "Recall", "µs in a batch", "µs alone", "Seconds to build"]
+        print_table(header, race.rows())
     race.draw()
 
 
@@ -185,7 +212,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=["speed", "promise"])
     parser.add_argument("--rows", type=int, default=1_000_000)
-    parser.add_argument("--cells", type=int, nargs="+", default=[1024, 2048, 4096], help="nlist")
+    parser.add_argument("--cells", type=int, nargs="+", default=CELLS, help="nlist")
     arguments = parser.parse_args()
     data, rows = sift_vectors(), arguments.rows
     items, queries = data.items[:rows].astype(np.float32), data.queries.astype(np.float32)
