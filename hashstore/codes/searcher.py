@@ -18,6 +18,8 @@ from hashstore.storage.tables import Table
 
 _NOTHING = np.zeros(0, np.int64)
 _BLOCK_QUERIES = 1024
+# A block's queries share the work of turning codes into bit planes; with fewer, its cost shows.
+_WELL_SHARED = 512
 # Ctrl-C waits for a kernel, so a block is cut to about a second of scanning.
 _WORDS_A_BLOCK = 1 << 33
 _USUAL_ROOM, _MOST_EXPECTED_ROOM = 1 << 19, 1 << 22
@@ -159,7 +161,7 @@ class Searcher:
             return self._few(queries, plan, threads) if is_large else self.many(queries, plan, 1)
         longest = max(_WORDS_A_BLOCK // (self.codes.size + 1), 32)
         if threads > 1:  # Queries differ greatly in cost, so each thread takes several blocks.
-            longest = min(longest, max(len(queries) // (4 * threads), 256))
+            longest = min(longest, max(len(queries) // (4 * threads), _WELL_SHARED))
         spans = even_spans(len(queries), min(longest, most_queries(self.codes.shape[1])), threads)
         return Answers.joined(
             in_threads(lambda span: self._block(queries[span], plan), spans, threads)
