@@ -33,13 +33,10 @@ CELLS = (1024, 2048, 4096, 8192)
 PICTURE = Path(__file__).resolve().parents[2] / "docs" / "img" / "vectors.png"
 
 
-def microseconds(search: Callable[[], object], queries: int, repeats: int) -> float:
-    times = []
-    for _ in range(repeats):
-        began = time.thread_time()
-        search()
-        times.append(time.thread_time() - began)
-    return min(times) / queries * 1e6
+def microseconds(search: Callable[[], object], queries: int = QUERIES) -> float:
+    began = time.thread_time()
+    search()
+    return (time.thread_time() - began) / queries * 1e6
 
 
 def recalls(found: hashstore.BatchHits, truth: hashstore.BatchHits) -> np.ndarray:
@@ -69,7 +66,7 @@ class Race:
     def __init__(self, items: np.ndarray, queries: np.ndarray, truth: hashstore.BatchHits) -> None:
         self.items, self.queries, self.truth = items, queries, truth
         self.entries: list[Entry] = []
-        self.curves: dict[str, list[tuple[float, float]]] = {}
+        self.curves: dict[str, list[tuple[float, Callable]]] = {}
 
     def enter(self, *fields: Any) -> None:
         self.entries.append(Entry(*fields))
@@ -78,8 +75,8 @@ class Race:
     def _times(self, entry: Entry) -> tuple[float, float]:
         some = self.queries[: 20 if entry.recall > 0.9999 else 500]
         return (
-            microseconds(lambda: entry.many(self.queries), QUERIES, 1),
-            microseconds(lambda: [entry.one(query) for query in some], len(some), 1),
+            microseconds(lambda: entry.many(self.queries)),
+            microseconds(lambda: [entry.one(query) for query in some], len(some)),
         )
 
     def rows(self) -> Iterator[list[str]]:
@@ -97,7 +94,7 @@ class Race:
         points = self.curves[name] = []
         for target in (0.6, 0.7, 0.8, 0.85, 0.9, 0.93, 0.95):
             search = partial(index.search_many, self.queries, K, recall=target, threads=1)
-            points.append((recalls(search(), self.truth).mean(), microseconds(search, QUERIES, 4)))
+            points.append((recalls(search(), self.truth).mean(), search))
 
     def peer(self, name: str, index: faiss.Index, knob: str | None = None) -> None:
         """With a knob, the peer gets the least setting that reaches 0.9, found in hindsight."""
@@ -107,10 +104,13 @@ class Race:
         def turn(setting: int) -> None:
             faiss.ParameterSpace().set_index_parameter(index, knob, setting)
 
+        def distances_at(setting: int) -> np.ndarray:
+            turn(setting)
+            return search(self.queries)[0]
+
         @cache
         def recall_at(setting: int) -> float:
-            turn(setting)
-            return (search(self.queries)[0] <= furthest**2 + 0.5).mean()
+            return (distances_at(setting) <= furthest**2 + 0.5).mean()
 
         reached = 1.0
         if knob:
@@ -118,17 +118,19 @@ class Race:
             least = bisect.bisect_left(range(enough), 0.9, enough // 2 + 1, key=recall_at)
             points = self.curves[name] = []
             for setting in sorted({max(round(least * 1.5**step), 1) for step in range(-3, 3)}):
-                turn(setting)
-                spent = microseconds(lambda: search(self.queries), QUERIES, 4)
-                points.append((recall_at(setting), spent))
+                points.append((recall_at(setting), partial(distances_at, setting)))
             name, reached = f"{name}, {knob}={least}", recall_at(least)
             turn(least)
         self.enter(name, built, reached, search, lambda query: search(query[None]))
 
     def draw(self) -> None:
+        """Call this last: it turns the peers' knobs."""
+        searches = [search for points in self.curves.values() for _, search in points]
+        rounds = [list(map(microseconds, searches)) for _ in range(ROUNDS)]
+        medians = iter(np.median(rounds, axis=0))
         picture, axes = plt.subplots(figsize=(7.5, 4.5), layout="constrained")
         for name, points in self.curves.items():
-            recall, spent = zip(*points, strict=True)
+            recall, spent = zip(*((reached, next(medians)) for reached, _ in points), strict=True)
             axes.semilogx(spent, recall, "o--" if "faiss" in name else "o-", label=name, ms=4)
         axes.set(xlabel="microseconds a query, in a batch", ylabel=f"recall of the {K} nearest")
         axes.set(title=f"{len(self.items):,} SIFT descriptors, one thread", ylim=(0.6, 1))
@@ -150,9 +152,9 @@ def speed(folder: Path, items: np.ndarray, queries: np.ndarray, nlists: list[int
         index = store["sift"]
         race.ours("hashstore, exact", index, loading, 1.0)
         race.ours("hashstore, recall=0.9", index, loading + tuning, 0.9)
-        copy = store.vectors("curves", 128)
-        copy.add_many(items)
         for method in ("qsrank", "lattice"):
+            copy = store.vectors(method, 128)
+            copy.add_many(items)
             copy.tune(recall=0.95, k=K, method=method)
             race.our_curve(f"hashstore {method}", copy)
         race.peer("faiss Flat", faiss.IndexFlatL2(128))
@@ -162,7 +164,7 @@ def speed(folder: Path, items: np.ndarray, queries: np.ndarray, nlists: list[int
         race.peer("faiss HNSW32", faiss.IndexHNSWFlat(128, 32), "efSearch")
         header = ["Index", "Recall", "µs in a batch", "µs alone", "Seconds to build"]
         print_table(header, race.rows())
-    race.draw()
+        race.draw()
 
 
 def promise(folder: Path, items: np.ndarray, more: np.ndarray, pool: np.ndarray) -> None:
