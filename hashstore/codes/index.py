@@ -30,6 +30,7 @@ from hashstore.index.rows import Rows
 from hashstore.index.tables import SegmentPlan
 from hashstore.index.tuning import Fitted, Goal, stored_tuning, tune
 from hashstore.index.writes import Adder
+from hashstore.interrupts import interruptible
 from hashstore.kernels.hamming_records import LOOKUPS
 from hashstore.reports import TuneReport
 from hashstore.results import Hits, Key
@@ -83,6 +84,7 @@ class CodeIndex(Index):
         """The sets of two or more keys that pairs within `radius` connect, in insertion order."""
         return duplicates.groups(self._source(), self._radius(radius), thread_count(threads))
 
+    @interruptible
     def add_distinct(
         self,
         items: Iterable[Any],

@@ -19,6 +19,7 @@ from hashstore.index.rewrite import Copy, rewrite
 from hashstore.index.rows import Rows
 from hashstore.index.segments import merge_after_write
 from hashstore.index.tables import SegmentPlan
+from hashstore.interrupts import interruptible, let_go
 from hashstore.reports import CheckReport, IndexInfo
 from hashstore.results import BatchHits, Hits, Key, Record
 from hashstore.storage.draft import Draft
@@ -123,6 +124,7 @@ class Index(ABC):
         """Remove a key, and say whether it was there."""
         return self.delete_many([key]) == 1
 
+    @interruptible
     def delete_many(self, keys: Iterable[Key]) -> int:
         """Remove keys in one commit, and count those that were there."""
         feed = Feed(keys, "keys", ordered=False)
@@ -135,8 +137,12 @@ class Index(ABC):
     @contextlib.contextmanager
     def transaction(self) -> Iterator[None]:
         """Make the block's writes to this index one atomic commit. Other writers wait for it."""
-        with self._writing():
-            yield
+        try:
+            with self._writing():
+                yield
+        except BaseException as error:
+            let_go(error)
+            raise
 
     @contextlib.contextmanager
     def _writing(self) -> Iterator[Draft]:
@@ -147,6 +153,7 @@ class Index(ABC):
         if outermost and written:
             merge_after_write(self._files, self._plan_segment, written)
 
+    @interruptible
     def _add(self, pieces: Iterator[Rows], given: Any, payloads: Any, replace: bool) -> np.ndarray:
         self._files.require_writable()
         labels = Labels(given, payloads)
@@ -273,6 +280,7 @@ class Index(ABC):
 
     # Maintenance.
 
+    @interruptible
     def compact(self, progress: bool = False) -> None:
         """Merge the segments, drop deleted rows and give their space back, while others work."""
         with self._files.maintaining():

@@ -27,6 +27,7 @@ from hashstore.index.query import (
 )
 from hashstore.index.rewrite import Retuning, rewrite
 from hashstore.index.segments import Planner
+from hashstore.interrupts import interruptible
 from hashstore.reports import TuneReport
 from hashstore.storage.files import IndexFiles
 from hashstore.storage.snapshot import Snapshot
@@ -89,6 +90,7 @@ class Fitted(NamedTuple):
     same_tables: bool = False
 
 
+@interruptible
 def tune(
     files: IndexFiles,
     planner: Planner,

@@ -18,6 +18,7 @@ from hashstore.index.query import NO_LIMIT, Answers, Request, checked_method, ev
 from hashstore.index.rows import Rows
 from hashstore.index.tables import SegmentPlan
 from hashstore.index.tuning import Fitted, Goal, least_effort, sound_tuning, stored_tuning, tune
+from hashstore.interrupts import interruptible
 from hashstore.objects import samples, stored
 from hashstore.objects.distance import Distance
 from hashstore.objects.family import derived_words
@@ -111,6 +112,7 @@ class ObjectIndex(Index):
             yield Rows(len(encoded), objects=encoded)
             count = min(max(_BYTES_A_PIECE // max(map(len, encoded)), 1), _OBJECTS_A_PIECE)
 
+    @interruptible
     def _add(self, pieces: Iterator[Rows], given: Any, payloads: Any, replace: bool) -> np.ndarray:
         """Make every call before taking the writer lock, and again if a tuning came between."""
         self._files.require_writable()

@@ -13,6 +13,7 @@ from typing import Any
 import mmh3
 
 from hashstore.errors import BusyError, CorruptionError, InputError, StorageError
+from hashstore.interrupts import interruptible
 from hashstore.storage import disk
 from hashstore.storage.files import (
     Access,
@@ -90,6 +91,7 @@ class Catalog:
             files.sweep()
         return files
 
+    @interruptible
     def create(
         self,
         name: str,
@@ -120,6 +122,7 @@ class Catalog:
             finally:
                 disk.remove(unfinished)
 
+    @interruptible
     def drop_if_unused(self, files: IndexFiles) -> None:
         """Drop the index of a handle, unless anyone has ever committed a row to it."""
         with files.maintaining(), files.exclusive() as current:
@@ -129,6 +132,7 @@ class Catalog:
                 disk.discard(files.directory)
                 files.close("it was dropped")
 
+    @interruptible
     def remove_if_empty(self) -> None:
         """Leave the directory empty, unless the store has an index."""
         with self._lock.held(self.access.timeout):
@@ -138,6 +142,7 @@ class Catalog:
                 disk.remove(self.path / MARKER_FILE)
                 disk.discard(self._locks)  # In one step, which is also the end of our hold.
 
+    @interruptible
     def drop(self, name: str, own: IndexFiles | None) -> bool:
         """Remove an index, and close the caller's handle on it. False if there is none."""
         if own is not None:

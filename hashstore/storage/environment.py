@@ -10,10 +10,12 @@ from __future__ import annotations
 import contextlib
 import os
 import threading
+import time
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from threading import get_ident
 from typing import Any, NamedTuple
+from weakref import ref
 
 import lmdb
 
@@ -22,7 +24,7 @@ from hashstore.forking import LOADING
 from hashstore.storage import disk, opening
 from hashstore.storage.mapping import require_size
 
-_DRAIN_SECONDS = 600.0
+_DRAIN_SECONDS, _POLL_SECONDS = 600.0, 0.1
 # More than one delete can allocate: a path through the tree, and a neighbour at each level.
 _PAGES_A_DELETE = 16
 
@@ -42,6 +44,12 @@ class Change(NamedTuple):
     database: bytes | None = None
 
 
+class Reader:
+    """Who a read transaction is for. Dropping it ends one that Ctrl-C kept from being ended."""
+
+    __slots__ = ("__weakref__",)
+
+
 class Environment:
     """One LMDB environment. Get it from `attach`, and `detach` once for each."""
 
@@ -53,10 +61,8 @@ class Environment:
         self._has_locks = False
         self._lmdb: Any = None
         self._handles: dict[bytes, Any] = {}
-        self._readers: dict[object, tuple[Any, int]] = {}  # To its transaction and thread.
-        # The callback for a reader that is a weak reference: a transaction ends when dropped.
-        self.abandon: Callable[[Any], Any] = self._readers.pop
-        self._writers: set[object] = set()
+        self._readers: dict[ref[Reader], tuple[Any, int]] = {}  # To its transaction and thread.
+        self._writers: set[Reader] = set()
         self._must_reopen = False
         self._least_map = 0
 
@@ -79,14 +85,14 @@ class Environment:
             self._locking_users -= locking
             self._on_idle()
 
-    def begin(self, reader: object) -> int:
+    def begin(self, reader: Reader) -> int:
         """Start a read transaction for `reader` and return the commit's number. Hold the gate."""
         while True:
             if self._lmdb is None or self._must_reopen:
                 self._reopen()
             try:
                 transaction = self._lmdb.begin()
-                self._readers[reader] = transaction, get_ident()
+                self._readers[ref(reader, self._readers.pop)] = transaction, get_ident()
                 return transaction.id()
             except (lmdb.MapResizedError, lmdb.PanicError):
                 self._must_reopen = True
@@ -98,26 +104,26 @@ class Environment:
             except lmdb.Error as error:
                 raise self._translated(error, "read") from error
 
-    def end(self, reader: object) -> None:
+    def end(self, reader: Reader) -> None:
         """End the transaction of `reader`, if it has one."""
         with GATE:
-            if reading := self._readers.pop(reader, None):
+            if reading := self._readers.pop(ref(reader), None):
                 reading[0].abort()
                 if self._must_reopen or not self._users:
                     self._on_idle()
 
-    def get(self, reader: object, key: bytes) -> bytes | None:
+    def get(self, reader: Reader, key: bytes) -> bytes | None:
         """A copy of a value in the main database. Hold the gate."""
         try:
-            return self._readers[reader][0].get(key)
+            return self._readers[ref(reader)][0].get(key)
         except lmdb.Error as error:
             raise self._translated(error, "read") from error
 
-    def starting_with(self, reader: object, prefix: bytes) -> list[tuple[bytes, bytes]]:
+    def starting_with(self, reader: Reader, prefix: bytes) -> list[tuple[bytes, bytes]]:
         """Copies of the main database's entries with a prefix. Hold the gate."""
         found = []
         try:
-            with self._readers[reader][0].cursor() as cursor:
+            with self._readers[ref(reader)][0].cursor() as cursor:
                 more = cursor.set_range(prefix)
                 while more and cursor.key().startswith(prefix):
                     found.append(cursor.item())
@@ -223,7 +229,7 @@ class Environment:
 
     @contextlib.contextmanager
     def _writing(self) -> Iterator[Any]:
-        writer = object()
+        writer = Reader()
         try:
             with GATE:
                 if not self._users:
@@ -235,9 +241,9 @@ class Environment:
         except lmdb.Error as error:
             raise self._translated(error, "write") from error
         finally:
+            self._writers.discard(writer)  # First, since Ctrl-C can strike at any call.
             with GATE:
                 self.end(writer)
-                self._writers.discard(writer)
                 self._on_idle()
 
     def _on_idle(self) -> None:
@@ -261,7 +267,7 @@ class Environment:
             )
         self._users += 1
         try:
-            if not _changed.wait_for(self._ready_to_reopen, _DRAIN_SECONDS):
+            if not _wait_until(self._ready_to_reopen, _DRAIN_SECONDS):
                 raise BusyError(f"cannot remap {self.data_path} while other threads read it")
             if self._lmdb is None or self._must_reopen:
                 self._close()
@@ -276,6 +282,15 @@ class Environment:
 
     def _translated(self, error: Any, action: str) -> Error:
         return opening.translated(error, action, self.data_path)
+
+
+def _wait_until(is_ready: Callable[[], bool], seconds: float = float("inf")) -> bool:
+    """Hold the gate. It polls too, since a call that Ctrl-C cut short notifies nobody."""
+    deadline = time.monotonic() + seconds
+    while not _changed.wait_for(is_ready, _POLL_SECONDS):
+        if time.monotonic() > deadline:
+            return False
+    return True
 
 
 def _identify(directory: Path) -> _Identity:
@@ -293,7 +308,7 @@ def _before_fork() -> None:
     # In this order: a thread that is compiling may run a finalizer that needs the gate.
     LOADING.acquire()
     GATE.acquire()
-    _changed.wait_for(lambda: not any(shared._writers for shared in list(_shared.values())))
+    _wait_until(lambda: not any(shared._writers for shared in list(_shared.values())))
 
 
 def _after_fork() -> None:

@@ -14,7 +14,6 @@ import threading
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple, NoReturn
-from weakref import ref
 
 from hashstore.errors import (
     BusyError,
@@ -23,10 +22,11 @@ from hashstore.errors import (
     ReadOnlyError,
     StorageError,
 )
+from hashstore.interrupts import interruptible
 from hashstore.storage import disk
 from hashstore.storage.arrays import file_sizes
 from hashstore.storage.draft import Draft
-from hashstore.storage.environment import GATE, Environment, Overtaken
+from hashstore.storage.environment import GATE, Environment, Overtaken, Reader
 from hashstore.storage.generation import Generation
 from hashstore.storage.locks import Lock
 from hashstore.storage.manifest import Pointer
@@ -79,10 +79,10 @@ def write_pointer(directory: Path, pointer: Pointer) -> None:
     disk.replace_file(directory / POINTER_FILE, seal(vars(pointer)))
 
 
-class Reading:
+class Reading(Reader):
     """A `with` block in which a snapshot's tables stay put."""
 
-    __slots__ = ("__weakref__", "_environment", "_files")
+    __slots__ = ("_environment", "_files")
 
     def __init__(self, files: IndexFiles) -> None:
         self._files = files
@@ -96,8 +96,7 @@ class Reading:
             generation = files._generation or files._refuse()
             self._environment = generation.environment
             try:
-                # Weakly, since Ctrl-C can cut `__exit__` short and would pin it for good.
-                snapshot = generation.pin(ref(self, self._environment.abandon))
+                snapshot = generation.pin(self)
                 if not snapshot.manifest.retiring or not files._follow_pointer(generation):
                     return snapshot
             except BaseException as error:
@@ -110,7 +109,7 @@ class Reading:
 
     def __exit__(self, *_: Any) -> None:
         if self._environment is not None:
-            self._environment.end(ref(self))
+            self._environment.end(self)
 
 
 class IndexFiles:
@@ -197,16 +196,19 @@ class IndexFiles:
         process = os.getpid()
         with self.exclusive() as generation:
             draft = Draft(generation, self.snapshot())
+            own = (draft, (process, threading.get_ident()))
             try:
-                self._draft = (draft, (process, threading.get_ident()))
+                self._draft = own
                 yield draft
                 if os.getpid() != process:
                     raise ClosedError("a transaction stays with the process that began it")
                 self.require_writable()
                 draft.commit()
             finally:
-                if os.getpid() == process:
+                # Before any call: if Ctrl-C left it there, later writes would join a dead draft.
+                if self._draft is own:
                     self._draft = None
+                if os.getpid() == process:
                     draft.close()
 
     @contextlib.contextmanager
@@ -256,6 +258,7 @@ class IndexFiles:
         write_pointer(self.directory, pointer)
         self._follow_pointer(current)
 
+    @interruptible
     def sweep(self) -> None:
         """Remove what killed writers left, unless someone is at work. Never waits."""
         with contextlib.suppress(BusyError, StorageError):

@@ -13,7 +13,7 @@ import numpy as np
 from hashstore.errors import CorruptionError
 from hashstore.storage import disk, opening, tombstones
 from hashstore.storage.arrays import Array, ArrayFiles
-from hashstore.storage.environment import GATE, Change, Environment, Overtaken
+from hashstore.storage.environment import GATE, Change, Environment, Overtaken, Reader
 from hashstore.storage.manifest import MANIFEST_KEY, SEGMENTS_KEY, TUNING_KEY, Manifest
 from hashstore.storage.mapping import MappedFile, require_size
 from hashstore.storage.seal import seal, unseal
@@ -57,7 +57,7 @@ class Generation:
             self._data = MappedFile(self._data.path)
             self._detach()
 
-    def pin(self, reader: object) -> Snapshot:
+    def pin(self, reader: Reader) -> Snapshot:
         """The latest snapshot. Its tables stay put until `environment.end(reader)`."""
         with GATE:
             if self._closed:
@@ -69,7 +69,7 @@ class Generation:
 
     def latest(self) -> Snapshot:
         """The latest snapshot, not pinned."""
-        reader = object()
+        reader = Reader()
         try:
             return self.pin(reader)
         finally:
@@ -83,7 +83,7 @@ class Generation:
 
     def retire(self) -> None:
         """Tell every open handle to watch the pointer. Needs the maintenance and writer locks."""
-        reader = object()
+        reader = Reader()
         with GATE:  # Not through a snapshot, which an index with a damaged array does not have.
             try:
                 self.environment.begin(reader)
@@ -94,7 +94,7 @@ class Generation:
 
     def databases(self) -> set[bytes]:
         """The names of the sub-databases that hold tables, or once did."""
-        reader = object()
+        reader = Reader()
         with GATE:
             try:
                 self.environment.begin(reader)
@@ -128,11 +128,11 @@ class Generation:
             raise faults[0]
         return found
 
-    def _manifest(self, reader: object) -> Manifest:
+    def _manifest(self, reader: Reader) -> Manifest:
         sealed = self.environment.get(reader, MANIFEST_KEY)
         return Manifest(**unseal(sealed, self._name("manifest")))
 
-    def _load(self, reader: object, commit: int, earlier: Snapshot | None) -> Snapshot:
+    def _load(self, reader: Reader, commit: int, earlier: Snapshot | None) -> Snapshot:
         environment = self.environment
         if earlier is None:  # Another handle may have opened the environment long ago.
             require_size(environment.data_path, environment.extent()[1])
@@ -180,7 +180,7 @@ class Generation:
         page_size = self.environment.extent()[0]
         return next_commit_watch(self._data.first(2 * page_size), page_size, commit)
 
-    def _load_segments(self, reader: object, data: np.ndarray, page_size: int) -> StoredSegments:
+    def _load_segments(self, reader: Reader, data: np.ndarray, page_size: int) -> StoredSegments:
         sealed = self.environment.get(reader, SEGMENTS_KEY)
         listed = unseal(sealed, self._name("list of segments"))
         entries = [SegmentEntry.decode(fields) for fields in listed]

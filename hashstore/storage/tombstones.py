@@ -10,7 +10,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from hashstore.errors import CorruptionError
-from hashstore.storage.environment import Change, Environment
+from hashstore.storage.environment import Change, Environment, Reader
 from hashstore.storage.manifest import Manifest
 from hashstore.storage.seal import seal, unseal
 
@@ -66,7 +66,7 @@ def store(manifest: Manifest, bitmap: np.ndarray, chunks: list[int]) -> list[Cha
 
 
 def load(
-    environment: Environment, reader: object, manifest: Manifest, known: np.ndarray, writes: int
+    environment: Environment, reader: Reader, manifest: Manifest, known: np.ndarray, writes: int
 ) -> np.ndarray:
     """The bitmap of `manifest`, given the one `known` after that many chunk `writes`."""
     behind = manifest.tombstone_writes - writes

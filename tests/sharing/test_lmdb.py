@@ -11,6 +11,7 @@ import struct
 import subprocess
 import sys
 import time
+import traceback
 from pathlib import Path
 
 import numpy as np
@@ -30,7 +31,7 @@ from sharing.processes import PATIENCE, Child, Flag, in_child, in_thread
 
 import hashstore
 from hashstore.storage import opening, values
-from hashstore.storage.environment import Change
+from hashstore.storage.environment import Change, Reader
 from hashstore.storage.files import Reading
 from hashstore.storage.generation import Generation
 
@@ -254,7 +255,7 @@ def test_deleting_many_small_tables_never_makes_the_file_look_truncated(tmp_path
     rng = random.Random(0)
     for count in range(8, 60, 3):
         generation = Generation.create(tmp_path / str(count))
-        environment, pin = generation.environment, object()
+        environment, pin = generation.environment, Reader()
         keys = [b"%08d" % number for number in range(count)]
         generation.commit(None, [Change(key, bytes(900), b"t") for key in keys])
         generation.pin(pin)  # So that new pages come from the end of the file.
@@ -337,6 +338,63 @@ def test_kernels_compile_where_no_cache_folder_is_writable(tmp_path):
 
     assert run_python(script, tmp_path, env=os.environ | nowhere) == ["42"]
     assert list(tmp_path.rglob("*.nbi")) == []
+
+
+def interrupts(work):
+    """Interrupts `work` at each place in turn where Python would: on entering a function, and
+    after calling a built-in one. Yields while the exception is being handled."""
+    struck = set()
+
+    def profile(frame, event, argument):
+        if event in ("call", "c_return"):
+            place = tuple((each.f_code, each.f_lasti) for each, _ in traceback.walk_stack(frame))
+            if place not in struck:
+                struck.add(place)
+                raise KeyboardInterrupt
+
+    while True:
+        known = len(struck)
+        try:
+            sys.setprofile(profile)
+            work()
+            sys.setprofile(None)
+        except KeyboardInterrupt:
+            yield
+        if len(struck) == known:
+            return
+
+
+@pytest.mark.parametrize("write", ["add", "delete", "transaction"])
+def test_ctrl_c_at_each_call_of_a_write_holds_nothing_and_loses_no_later_one(tmp_path, write):
+    def interrupt_everywhere():
+        sys.unraisablehook = lambda _: None  # Python drops an interrupt that lands in a finalizer.
+        index = hashstore.open(tmp_path / "store", timeout=1).codes("codes", 64)
+        other = hashstore.open(tmp_path / "store", readonly=True)["codes"]
+        environment = index._files._generation.environment
+        key = index.add(0)
+
+        def in_transaction():
+            # Nothing can guard the edges of the caller's own `with`, so they are left out.
+            profile = sys.getprofile()
+            sys.setprofile(None)
+            with index.transaction():
+                sys.setprofile(profile)
+                index.add(0)
+                sys.setprofile(None)
+
+        works = {"add": lambda: index.add(0), "delete": lambda: index.delete(key)}
+        work = works.get(write, in_transaction)
+        work()
+        key, count = index.add(0), 0
+        for count, _ in enumerate(interrupts(work), 1):
+            assert (pinned_reads(index), len(environment._writers)) == (0, 0)
+            key = index.add(count)
+            assert other.get(key).item == count.to_bytes(8)
+            assert len(other) == len(index)
+        assert other.check().ok
+        return count
+
+    assert in_child(interrupt_everywhere) > 100
 
 
 def test_ctrl_c_at_any_moment_leaves_nothing_held_and_nothing_half_done(loaded):

@@ -1,0 +1,41 @@
+"""Finishes the cleaning up that Ctrl-C cut short.
+
+An interrupt at the very start or end of a `with` block skips its exit, and what the block held is
+then let go only with the exception's traceback. Until that moment a handler's own writes would
+wait for the abandoned lock, or join the abandoned transaction and be lost with it.
+"""
+
+import contextlib
+import functools
+from collections.abc import Callable
+from traceback import walk_tb
+from typing import ParamSpec, TypeVar
+
+from hashstore.errors import Error
+
+_Arguments = ParamSpec("_Arguments")
+_Result = TypeVar("_Result")
+
+
+def let_go(error: BaseException) -> None:
+    """Drop the locals of our frames that `error` has left, so that their finalizers run now."""
+    if isinstance(error, Error):
+        return
+    for frame, _ in walk_tb(error.__traceback__):
+        if frame.f_globals.get("__name__", "").partition(".")[0] in ("hashstore", "contextlib"):
+            with contextlib.suppress(RuntimeError):  # It is still running.
+                frame.clear()
+
+
+def interruptible(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+    """For a call that takes locks: it holds none by the time that its caller sees an exception."""
+
+    @functools.wraps(function)
+    def guarded(*arguments: _Arguments.args, **options: _Arguments.kwargs) -> _Result:
+        try:
+            return function(*arguments, **options)
+        except BaseException as error:
+            let_go(error)
+            raise
+
+    return guarded
