@@ -17,14 +17,22 @@ _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
 
 
-def let_go(error: BaseException) -> None:
+def clear_frames(error: BaseException | None) -> None:
     """Drop the locals of our frames that `error` has left, so that their finalizers run now."""
-    if isinstance(error, Error):
-        return
-    for frame, _ in walk_tb(error.__traceback__):
-        if frame.f_globals.get("__name__", "").partition(".")[0] in ("hashstore", "contextlib"):
-            with contextlib.suppress(RuntimeError):  # It is still running.
-                frame.clear()
+    seen = set()
+    while error is not None and id(error) not in seen:
+        seen.add(id(error))
+        for frame, _ in walk_tb(error.__traceback__):
+            if frame.f_globals.get("__name__", "").partition(".")[0] in ("hashstore", "contextlib"):
+                with contextlib.suppress(RuntimeError):  # It is still running.
+                    frame.clear()
+        error = error.__cause__ or error.__context__
+
+
+def let_go(error: BaseException) -> None:
+    """Release what an interrupted call still holds. Our own errors leave nothing held."""
+    if not isinstance(error, Error):
+        clear_frames(error)
 
 
 def interruptible(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:

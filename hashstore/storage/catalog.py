@@ -13,7 +13,7 @@ from typing import Any
 import mmh3
 
 from hashstore.errors import BusyError, CorruptionError, InputError, StorageError
-from hashstore.interrupts import interruptible
+from hashstore.interrupts import clear_frames, interruptible
 from hashstore.storage import disk, system
 from hashstore.storage.files import Access, IndexFiles
 from hashstore.storage.generation import Generation
@@ -55,7 +55,7 @@ def directory_name(name: str) -> str:
 
 
 def _sync_parent(path: Path) -> None:
-    """Whoever made the directory may not have. Its parent need not be ours to read."""
+    """Make a directory's own name durable, unless we may not read its parent."""
     if os.access(path.parent, os.R_OK):
         disk.sync_directory(path.parent)
 
@@ -108,8 +108,8 @@ class Catalog:
             if not os.path.exists(self.path / MARKER_FILE):
                 raise MissingStoreError(f"the store at {self.path} was removed; open it again")
             disk.make_directory(self._indexes)
-            disk.sync_directory(self.path)  # Whoever made that may have died before this.
-            if not self._has_swept:  # Listing every index for each new one would take square time.
+            disk.sync_directory(self.path)  # The directory's maker may have died before syncing.
+            if not self._has_swept:  # Only once, since a sweep lists every index.
                 self._sweep()
             if self.pointer(name) is not None:
                 return
@@ -122,6 +122,9 @@ class Catalog:
                     if fill is not None:
                         fill(first)
                 self._put_in_place(unfinished, pointer)
+            except BaseException as error:
+                clear_frames(error)  # They hold maps, and Windows cannot remove a mapped file.
+                raise
             finally:
                 disk.remove(unfinished)
 
@@ -144,7 +147,7 @@ class Catalog:
         """Drop the index of a handle, unless anyone has ever committed a row to it."""
         with files.maintaining(), files.exclusive() as current:
             manifest = current.latest().manifest
-            if manifest.rows or manifest.serial_offset:  # The latter counts dropped rows.
+            if manifest.rows or manifest.serial_offset:  # The offset counts compacted rows.
                 return
             current.retire()
             self._discard_index(files.directory)
@@ -160,9 +163,9 @@ class Catalog:
                 return
             disk.remove(self._indexes)
             disk.remove(self.path / MARKER_FILE)
-            if disk.discard(self._locks):  # In one step, which is also the end of our hold.
+            if disk.discard(self._locks):  # One rename, which also ends our hold on the lock.
                 return
-        disk.discard(self._locks)  # Our hold was in the way, and anyone else's still would be.
+        disk.discard(self._locks)  # On Windows our own hold on the lock prevented that.
 
     @interruptible
     def drop(self, name: str, own: IndexFiles | None) -> bool:

@@ -35,7 +35,7 @@ def open_to_read(path: Path) -> io.FileIO:
 
 @contextlib.contextmanager
 def shared_lock(path: Path, wanted: bool) -> Iterator[bool]:
-    """Says whether nobody has the file locked, and then keeps it so. True if not `wanted`."""
+    """Try for a shared lock, and yield whether it was got. If not `wanted`, just yield True."""
     if not wanted:
         yield True
         return

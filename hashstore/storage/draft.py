@@ -102,7 +102,7 @@ class Draft:
             self._tombstones, self._killed, self.killed_singly = dead, killed, []
 
     def snapshot(self) -> Snapshot:
-        """The index with the changes so far. Later deletes in this draft may show through it."""
+        """The index with the changes so far. This draft's later deletes may show in it too."""
         if self._snapshot.manifest != self.manifest:
             self.flush()
             manifest = self.manifest.copy()
@@ -122,7 +122,7 @@ class Draft:
         return self._snapshot
 
     def lend(self) -> Snapshot:
-        """A snapshot that may outlive the draft, and is marked if its rows are taken back."""
+        """A snapshot that may outlive the draft. A rollback marks it as `withdrawn`."""
         current = self.snapshot()
         frozen = Part(lambda: current.tombstones.value.copy())
         lent = dataclasses.replace(current, tombstones=frozen, cache={}, lasting={})
@@ -196,7 +196,8 @@ class Draft:
         """Release the files, and take back whatever was not committed."""
         self._withdraw(0)
         self.row_writer = None
-        # After a commit that failed or was interrupted, only the next writer can know the end.
+        # A commit that failed or was interrupted may still have happened. Its bytes must stay, and
+        # the next writer decides where the files end.
         if not self._may_be_committed:
             with contextlib.suppress(StorageError):
                 self._files.take_back()
@@ -221,7 +222,7 @@ class Draft:
         if size <= journal.LARGEST_ENTRY:
             kept = [(name, offset, bytes(data)) for name, offset, data in writes]
         empty: defaultdict[str, bytearray] = defaultdict(bytearray)
-        # No call comes between these, so Ctrl-C cannot either.
+        # Ctrl-C strikes only at calls, and there is none between these assignments.
         self.manifest.arrays, self.buffers, self._bytes_written = arrays, empty, size
         self._writes += kept
 

@@ -1,8 +1,9 @@
 """LMDB environments, made safe to share between handles, threads and forked children.
 
-Every read-side call into LMDB happens while `GATE` is held, and a read transaction is referred
-to only by its environment. So whoever holds the gate, `fork` included, knows that no other thread
-is inside LMDB or has a transaction on its stack. Writes run outside the gate and are counted.
+`GATE`, "the gate", is one lock for the whole process. Every call that reads LMDB is made while
+holding it, and only an environment refers to its read transactions. So whoever holds the gate knows
+that no other thread is reading LMDB or has a transaction on its stack, which is what `fork` needs.
+Writes are too slow to hold it. They are counted, and `fork` waits until there are none.
 """
 
 from __future__ import annotations
@@ -45,7 +46,7 @@ class Change(NamedTuple):
 
 
 class Reader:
-    """Who a read transaction is for. Dropping it ends one that Ctrl-C kept from being ended."""
+    """The owner of a read transaction, which ends with its owner if Ctrl-C skipped `end`."""
 
     __slots__ = ("__weakref__",)
 
@@ -73,7 +74,7 @@ class Environment:
         with GATE:
             environment = _shared.get(identity) or Environment(directory, identity)
             environment._users += 1
-            _shared[identity] = environment  # Only now is it safe from another user's finalizer.
+            _shared[identity] = environment  # After the count, or a finalizer could remove it.
             environment._locking_users += locking
             environment.directory, environment.data_path = directory, directory / opening.DATA_FILE
             environment._data_name = os.fspath(environment.data_path)
@@ -217,7 +218,8 @@ class Environment:
     def _apply(self, environment: Any, changes: Sequence[Change]) -> None:
         names = {change.database for change in changes if change.database} - self._handles.keys()
         if names:
-            # A commit of its own keeps the handles, and keeps the gate from a large write.
+            # Handles outlive only a transaction that commits. Opening them needs the gate, so they
+            # get a short commit of their own, and the large write runs without the gate.
             with GATE:
                 with environment.begin(write=True) as transaction:
                     opened = {name: environment.open_db(name, txn=transaction) for name in names}
@@ -326,7 +328,7 @@ def _identify(directory: Path) -> _Identity:
 
 
 class Overtaken(Exception):
-    """What a read set out to see is gone, and it should start again."""
+    """A newer commit or generation has replaced what a read was loading. It must start again."""
 
 
 def _before_fork() -> None:

@@ -22,7 +22,7 @@ from hashstore.errors import (
     ReadOnlyError,
     StorageError,
 )
-from hashstore.interrupts import interruptible
+from hashstore.interrupts import clear_frames, interruptible
 from hashstore.storage import disk, idle
 from hashstore.storage.arrays import file_sizes
 from hashstore.storage.draft import Draft, drafting
@@ -56,7 +56,7 @@ class Access(NamedTuple):
 
 
 class Reading(Reader):
-    """A `with` block in which a snapshot's tables stay put."""
+    """A `with` block that gives the latest snapshot, and keeps LMDB from reusing its tables."""
 
     __slots__ = ("_environment", "_files")
 
@@ -134,7 +134,7 @@ class IndexFiles:
 
     @interruptible
     def remove_journal(self) -> None:
-        """Leave the arrays whole and alone, if this handle has used a journal. Never waits."""
+        """Checkpoint and remove the journal, if this handle has used one. Never waits."""
         if self._has_written_small and self._has_journal() and not self._is_writing:
             with contextlib.suppress(Error), self.exclusive(timeout=0) as current:
                 with drafting(current) as draft:
@@ -150,7 +150,10 @@ class IndexFiles:
         return bool(cached and cached.journal)
 
     def snapshot(self) -> Snapshot:
-        """The latest snapshot, for what needs no tables. In a transaction, use it at once."""
+        """The latest snapshot, not pinned, so its tables must not be read.
+
+        Inside a transaction it is valid only until the next change.
+        """
         with Reading(self) as snapshot:
             return snapshot
 
@@ -211,7 +214,8 @@ class IndexFiles:
                 draft.commit(may_start_journal=self._has_written_small)
                 self._has_written_small |= draft.was_small
             finally:
-                # Before any call: if Ctrl-C left it there, later writes would join a dead draft.
+                # This comes before any call, since Ctrl-C can strike at a call. If the draft stayed
+                # registered, later writes would join it and never be committed.
                 if self._draft is own:
                     self._draft = None
                 if os.getpid() == process:
@@ -266,7 +270,7 @@ class IndexFiles:
 
     @contextlib.contextmanager
     def maintaining(self, timeout: float | None = None) -> Iterator[None]:
-        """Hold the maintenance lock: the generation and its segments then change only by us."""
+        """Hold the maintenance lock, so that nobody else changes the generation or its segments."""
         self.require_writable()
         self.require_no_transaction()
         with self._maintenance_lock.held(self.access.timeout if timeout is None else timeout):
@@ -281,6 +285,9 @@ class IndexFiles:
         try:
             with contextlib.closing(Generation.create(self.directory / generation_name())) as new:
                 yield new
+        except BaseException as error:
+            clear_frames(error)  # They hold maps, and Windows cannot remove a mapped file.
+            raise
         finally:
             self._sweep_generations()
 
@@ -298,20 +305,21 @@ class IndexFiles:
             if len(disk.entries(self.directory)) > 2:
                 with self.maintaining(timeout=0):
                     pass
-            snapshot = self.snapshot()
-            if snapshot.needs_checkpoint or self._leftovers(snapshot):
+            if self.snapshot().needs_checkpoint or self._leftovers():
                 with self.exclusive(timeout=0):
-                    for path, size in self._leftovers(self.snapshot()).items():
+                    leftovers = self._leftovers()
+                    with GATE:  # On Windows, our own maps of these files are in the way.
+                        self._let_go()
+                    for path, size in leftovers.items():
                         if path.name == JOURNAL_FILE:
                             disk.remove(path)
                         else:
                             with contextlib.closing(disk.File(path)) as file:
                                 file.truncate(size)
 
-    @staticmethod
-    def _leftovers(snapshot: Snapshot) -> dict[Path, int]:
+    def _leftovers(self) -> dict[Path, int]:
         """The files that are longer than the manifest says, and the sizes that it gives them."""
-        found = {}
+        found, snapshot = {}, self.snapshot()
         for name in disk.entries(snapshot.directory):
             path = snapshot.directory / name
             size = file_sizes(path.stem, snapshot.array(path.stem).size).get(name)
@@ -333,7 +341,7 @@ class IndexFiles:
                     disk.discard_now_or_later(self.directory / name)
 
     def move_to_current(self) -> None:
-        with GATE:  # Or another thread's move, by an older pointer, could pass for ours.
+        with GATE:  # Or another thread could act on an older pointer, and we would trust that.
             self._follow_pointer(self._generation)
 
     def _follow_pointer(self, known: Generation | None) -> bool:

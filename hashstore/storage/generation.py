@@ -34,7 +34,7 @@ class Generation:
         self._closed = False
         self._locking = locking
         self._data_bytes = 0
-        # Stands for this object among the spares, without keeping it alive.
+        # The key under which `spares` keeps our open files. It does not keep this object alive.
         self.spare_key = object()
         self._data = MappedFile(self.environment.data_path)
         self._arrays: dict[str, ArrayFiles] = {}
@@ -64,10 +64,11 @@ class Generation:
             spares.take(self.spare_key)
 
     def pin(self, reader: Reader, as_writer: bool = False) -> Snapshot:
-        """The latest snapshot. Its tables stay put until `environment.end(reader)`.
+        """The latest snapshot. Its tables stay valid until `environment.end(reader)`.
 
-        A writer knows that no entry of the journal is in flight, even while the system has yet to
-        free a dead writer's lock on it.
+        The holder of the writer lock passes `as_writer`. Nobody else can be writing to the journal
+        then, so it ignores the journal's lock, which the system may be slow to take from a dead
+        writer.
         """
         with GATE:
             if self._closed:
@@ -115,7 +116,9 @@ class Generation:
         cached = self.cached
         return (
             cached is not None
-            and self.environment.is_in_place(self._data_bytes)  # First, or a cut file is a signal.
+            and self.environment.is_in_place(
+                self._data_bytes
+            )  # First: reading a cut map is SIGBUS.
             and cached.has_intact_tables()
         )
 
@@ -155,7 +158,7 @@ class Generation:
     def retire(self, retiring: bool = True) -> None:
         """Tell every open handle to watch the pointer, or to stop. Needs the writer lock."""
         reader = Reader()
-        with GATE:  # Not through a snapshot, which an index with a damaged array does not have.
+        with GATE:  # Read the manifest directly, since a damaged array prevents a snapshot.
             try:
                 self.environment.begin(reader)
                 manifest = self._manifest(reader)
@@ -265,7 +268,8 @@ class Generation:
         if earlier and unchanged("last_segment"):
             segments = earlier.stored_segments
         else:
-            # Outside the part, which would keep as damage a file that compaction just removed.
+            # Mapped outside the `Part`. A file that a compaction has just removed must raise now,
+            # and not be remembered as damage.
             data = self._data.first(self._data_bytes if manifest.last_segment else 0)
             segments = Part(lambda: self._load_segments(reader, data, page_size))
 

@@ -13,7 +13,7 @@ from typing import Any
 from hashstore.errors import StorageError
 from hashstore.storage.draft import Draft
 
-# Changes a draft wholly or, if it raises, not at all.
+# A job makes its whole change to a draft, or raises and leaves the draft as it was.
 Job = Callable[[Draft], Any]
 
 

@@ -28,8 +28,8 @@ def make_room() -> None:
     """Call it, holding the gate, before opening an index."""
     allowed = machine.most_descriptors() // _DESCRIPTORS_ALLOWED_PER_INDEX
     most = max(min(MOST_OPEN, allowed), _FEWEST_OPEN)
-    # One that has been used since it was last passed over goes to the back. That costs a call only
-    # the setting of a flag.
+    # An index that was used since we last looked gets a second chance, at the back of the line. So
+    # a search only has to set a flag, and need not reorder the line.
     for _ in range(2 * len(_open)):
         oldest = next(iter(_open), None)
         if oldest is None or len(_open) < most:

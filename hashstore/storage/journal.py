@@ -54,7 +54,7 @@ class Read(NamedTuple):
 
 
 def new_epoch() -> int:
-    """A number that tells this round's entries from the bytes that earlier rounds left."""
+    """A number that tells new entries from those left in the file before the last checkpoint."""
     return secrets.randbits(62) | 1 << 62
 
 
@@ -64,7 +64,11 @@ def make_room(file: disk.File, size: int, new_size: int) -> None:
 
 
 class Journal:
-    """The entries of one epoch. The last word of the file is never used, so it can be watched."""
+    """The entries since one checkpoint.
+
+    The file's last word is never used, so there is always a word after the last entry. Readers
+    watch that word for the next one.
+    """
 
     def __init__(self, directory: Path, epoch: int, size: int) -> None:
         self.path, self.epoch, self.size = directory / JOURNAL_FILE, epoch, size
@@ -76,7 +80,7 @@ class Journal:
 
         An entry is marked once it has been synced. One that is whole but unmarked is either being
         synced now, and must not be seen, or has lost its mark in a crash, and must be. Its writer
-        holds a lock on the file meanwhile, which tells them apart if we are `probing`.
+        holds a lock on the file while it syncs. With `probing`, we test that lock to tell which.
         """
         entries: list[Entry] = []
         is_marked = True

@@ -60,8 +60,8 @@ class Manifest:
     dead_records: list[int] = field(default_factory=lambda: [0, 0])
     # A segment that small writes are building a table at a time, as in the list of segments.
     building: list[Any] | None = None
-    # The fields of the payloads that every segment has a table for: a name, and a mask of the kinds
-    # of value that earlier generations held.
+    # The indexed fields. Each is a name, and a mask of the kinds of value that the field had in
+    # earlier generations.
     fields: list[list[Any]] = field(default_factory=list)
 
     # Whoever stores something that an earlier format lacks sets this to FORMAT. It is the version
@@ -86,7 +86,7 @@ class Manifest:
 
 
 _ADDED_IN_FORMAT_2 = ("journal", "dead_records", "building", "fields")
-# What adds and deletes change, which is all that an entry of the journal can.
+# The fields that adds and deletes change. An entry of the journal can change no others.
 JOURNALLED = (
     "rows",
     "dead_rows",

@@ -36,7 +36,7 @@ class _Region:
         }
 
     def advise(self, advice: Advice) -> None:
-        if self._advice not in (advice, Advice.HUGE):  # Which is for good.
+        if self._advice not in (advice, Advice.HUGE):  # Huge pages, once asked for, are kept.
             self._advice = advice
             system.advise(*self._span, advice)
 
@@ -89,7 +89,7 @@ class MappedFile:
         return self.covering(size).array[:size]
 
     def covering(self, size: int, is_known_to_be_there: bool = False) -> Map:
-        """A map of `size` bytes or more. To touch a page past the file's end is a signal."""
+        """A map of `size` bytes or more. Reading past the file's end would kill the process."""
         if size and not is_known_to_be_there:
             require_size(self.path, size)
         mapped = self._map

@@ -1,4 +1,4 @@
-"""How the kernel should read a large index into the page cache.
+"""How the operating system should read a large index into the page cache.
 
 Left alone it reads megabytes around each fault, so one cold query would read much of the index.
 Told to read single pages, it caches them as such, and warm searches then miss the TLB where they
@@ -19,7 +19,8 @@ from hashstore.storage.mapping import NO_BYTES, Advice, advise
 
 # Below this a cold read of everything is quick, and huge pages gain little.
 SMALL_INDEX_BYTES = 32 << 20
-# Each lookup that reads single pages spoils a huge one or two, so they may spoil only a share.
+# A page that was read singly keeps its neighbours from forming a huge page. So the number of
+# lookups that may read that way is limited by the index's size.
 _BYTES_PER_SPARSE_LOOKUP = 16 << 20
 _LEAST_SPARSE_LOOKUPS = 32
 _CACHEABLE_SHARE = 0.8

@@ -26,7 +26,9 @@ def require_known_format(version: int, what: object) -> None:
 
 
 def seal(value: Any, version: int = 1) -> bytes:
-    """Only a manifest gives a `version`. All else is read through one, or has not changed."""
+    """Only manifests pass a `version`. Other values are reached through a manifest, or are the same
+    in every format.
+    """
     body = version.to_bytes(4, "little") + msgpack.packb(value, unicode_errors="surrogatepass")
     return checksum(body) + body
 

@@ -75,7 +75,7 @@ class StoredSegments:
 
 @dataclass(eq=False)
 class Snapshot:
-    """Arrays and tombstones stay valid for good. Tables are valid only while the snapshot is
+    """Arrays and tombstones always stay valid. Tables are valid only while the snapshot is
     pinned by a `Reading`, or the writer lock is held.
     """
 
@@ -87,7 +87,7 @@ class Snapshot:
     tuning: Part[bytes | None]
     # What callers compute from the snapshot and want to keep while it is current.
     cache: dict[Any, Any] = field(default_factory=dict)
-    # The same, for what stays true of the first rows however many are appended.
+    # The same, but passed on to later snapshots. It is for facts that appends do not change.
     lasting: dict[Any, Any] = field(default_factory=dict)
     # Set when the uncommitted rows that it shows are taken back; they must not be read then.
     withdrawn: bool = False

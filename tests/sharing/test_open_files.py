@@ -2,6 +2,7 @@
 
 import contextlib
 import errno
+import itertools
 import mmap
 import os
 import shutil
@@ -220,6 +221,32 @@ def test_rows_that_cannot_be_cut_off_are_written_over(loaded, store):
         for target in (index, model):
             add(CODES, target, [number])
         assert_matches(CODES, reader, model)
+
+
+def test_the_next_opening_cuts_off_those_rows_in_spite_of_its_own_maps(loaded, store):
+    store.close()
+    items = generation_of(store.path) / "items.bin"
+    committed = items.read_bytes()
+    items.write_bytes(committed + b"unfinished")
+
+    with hashstore.open(store.path) as again:
+        assert_matches(CODES, again[NAME], loaded[1])
+    assert items.read_bytes() == committed
+
+
+@pytest.mark.parametrize("call", ["backup", "compact"])
+def test_a_failed_copy_is_removed_while_its_error_is_alive(call, loaded, store, tmp_path):
+    def fail_once_rows_are_mapped(name):
+        if name == "commit" and len(list(tmp_path.rglob("items.bin"))) > 1 and next(commits):
+            raise OSError(errno.EIO, os.strerror(errno.EIO))
+
+    commits = itertools.count()
+    with watching(fail_once_rows_are_mapped), pytest.raises(hashstore.StorageError) as caught:
+        store.backup(tmp_path / "copy") if call == "backup" else loaded[0].compact()
+
+    assert caught.value.errno == errno.EIO
+    assert list(tmp_path.rglob("items.bin")) == [generation_of(store.path) / "items.bin"]
+    assert not (tmp_path / "copy").exists()
 
 
 def test_a_journal_that_cannot_be_removed_is_not_read_again(loaded, store):

@@ -7,7 +7,10 @@ from typing import cast
 
 
 class _Fenced:
-    """Python has no fence. But no read may pass the release of a lock and its next acquisition."""
+    """Python has no memory fence, so this makes one from a lock.
+
+    No read can be moved across the release of a lock followed by its acquisition.
+    """
 
     __slots__ = ("_words",)
 

@@ -82,7 +82,9 @@ class _Semaphore:
             deadline = time.monotonic() + _SECONDS_OF_GRACE
             while libc.sem_trywait(self._handle) and time.monotonic() < deadline:
                 time.sleep(_PAUSE)
-        while not libc.sem_trywait(self._handle):  # In case a holder was only slow.
+        while not libc.sem_trywait(
+            self._handle
+        ):  # Undo the release by a holder that was only slow.
             pass
 
     def give_back(self) -> None:

@@ -28,7 +28,7 @@ assert sys.platform == "win32"
 T = TypeVar("T")
 
 MAPS_AHEAD = False
-# It would add "/data.mdb", and the form of a long path allows no forward slash.
+# LMDB would append "/data.mdb", and the form of a long path allows no forward slash.
 LMDB_TAKES_DIRECTORY = False
 SHARED = kernel32.FAIL_IMMEDIATELY
 EXCLUSIVE = kernel32.FAIL_IMMEDIATELY | kernel32.EXCLUSIVE_LOCK
@@ -98,7 +98,10 @@ def resize(descriptor: int, size: int) -> None:
 
 
 def sync_directory(path: Path) -> None:
-    """Not every file system can, and it takes write permission. Renames are written through."""
+    """Flush a directory, if its file system can and we may write to it.
+
+    Failing that, renames are still durable, since `_move` asks for them to be written through.
+    """
     try:
         handle = _open_handle(
             path, kernel32.GENERIC_WRITE, kernel32.SHARE_ALL, kernel32.BACKUP_SEMANTICS
@@ -119,7 +122,7 @@ def _open_handle(path: Path, access: int, sharing: int, flags: int = 0) -> int:
 
 
 def allocate(descriptor: int, size: int) -> None:
-    """A file that is not sparse gets its place when LMDB sets its size."""
+    """Nothing to do: the lock file is not sparse, so LMDB allocates it by setting its size."""
 
 
 def _move(source: Path, target: Path) -> None:
@@ -227,7 +230,7 @@ def open_environment(data: Path, lock: Path, open_lmdb: Callable[[], Any]) -> An
 
 
 def trim_if_unused(path: Path, used_bytes: Callable[[Path], int]) -> None:
-    """The room is a hole in a sparse file, but a copy of the store would fill it."""
+    """Cut off the map's spare room. It takes no disk here, but would in a copy of the store."""
     with contextlib.suppress(OSError):
         # This fails if anyone can still write to the file, and so commit while we look.
         handle = _open_handle(path, kernel32.GENERIC_WRITE, kernel32.SHARE_READ)
