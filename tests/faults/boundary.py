@@ -2,6 +2,7 @@
 
 import contextlib
 import errno
+import itertools
 import os
 import stat
 import sys
@@ -9,6 +10,7 @@ from pathlib import Path
 
 import lmdb
 import pytest
+from sharing.processes import die
 
 from hashstore.storage import disk, opening, system
 from hashstore.storage.environment import Environment
@@ -87,6 +89,12 @@ def watching(step, synced=lambda file: None):
         patch.setattr(Environment, "_apply", apply)
         patch.setattr(lmdb, "open", open_environment)
         yield
+
+
+def dying_at(fatal):
+    """As `watching`, but this process is killed before the change of that number."""
+    count = itertools.count()
+    return watching(lambda name: next(count) == fatal and die())
 
 
 class Drive:

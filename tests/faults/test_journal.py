@@ -7,7 +7,7 @@ import os
 import shutil
 
 import pytest
-from faults.boundary import Drive, plant, watching, without_scraps
+from faults.boundary import Drive, dying_at, plant, watching, without_scraps
 from faults.subjects import (
     CODES,
     NAME,
@@ -20,7 +20,7 @@ from faults.subjects import (
     generation_of,
 )
 from faults.test_damage import cut, flip
-from sharing.processes import CAN_FORK, Child, Flag, die, in_child, wait_to_be_killed
+from sharing.processes import CAN_FORK, Child, Flag, in_child, wait_to_be_killed
 
 import hashstore
 from hashstore.index import merge_policy, upkeep
@@ -101,14 +101,19 @@ def run(subject, tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("subject", [CODES], ids=["codes"])
 def test_the_run_takes_every_step_that_it_claims(run):
-    seen = []
+    seen, stops = [], []
+
+    def note():  # Not the snapshot itself, whose maps would keep the journal on Windows.
+        seen.append(files.snapshot().manifest)
+        stops.append(files.snapshot().journal_stop)
+
     with run.opened() as store:
         files = store[NAME]._files
-        run.perform(store, lambda: seen.append(files.snapshot()))
-    assert seen[0].journal is None and seen[2].journal_stop > 0
-    assert len({snapshot.journal.size for snapshot in seen[1:]}) > 1
-    assert seen[1].array("records").size < 32 << 10 < seen[2].array("records").size
-    assert any(snapshot.manifest.building for snapshot in seen) and not seen[-1].manifest.building
+        run.perform(store, note)
+    assert seen[0].journal is None and stops[2] > 0
+    assert len({manifest.journal[1] for manifest in seen[1:]}) > 1
+    assert seen[1].arrays["records"][0] < 32 << 10 < seen[2].arrays["records"][0]
+    assert any(manifest.building for manifest in seen) and not seen[-1].building
     assert not (generation_of(run.root / "store") / JOURNAL_FILE).exists()
 
 
@@ -140,13 +145,7 @@ def test_losing_power_at_any_step_loses_nothing_even_for_readers(run):
 @every_subject
 def test_a_writer_killed_at_any_step_loses_nothing(run, tmp_path):
     def write_until(fatal, tally):
-        count = itertools.count()
-
-        def step(name):
-            if next(count) == fatal:
-                die()
-
-        with hashstore.open(run.root / "store") as store, watching(step):
+        with hashstore.open(run.root / "store") as store, dying_at(fatal):
             run.perform(store, lambda: (tally / str(len(os.listdir(tally)))).touch())
 
     for fatal in run.chosen_steps()[:: 1 if CAN_FORK else 9]:  # A new process is slow.

@@ -6,10 +6,10 @@ import itertools
 import os
 import shutil
 
-from faults.boundary import Drive, plant, watching, without_scraps
+from faults.boundary import Drive, dying_at, plant, watching, without_scraps
 from faults.operations import every_operation
 from faults.subjects import CODES, SUBJECTS, every_subject
-from sharing.processes import CAN_FORK, Child, die
+from sharing.processes import CAN_FORK, Child
 
 import hashstore
 
@@ -32,13 +32,7 @@ def chosen_steps(operation, root, most=None):
 @every_operation
 def test_a_writer_killed_at_any_step_leaves_the_write_whole_or_absent(operation, tmp_path):
     def write_until(root, fatal):
-        count = itertools.count()
-
-        def step(name):
-            if next(count) == fatal:
-                die()
-
-        with operation.ready(root) as (write, _), watching(step):
+        with operation.ready(root) as (write, _), dying_at(fatal):
             write()
 
     most = None if CAN_FORK else 4 if operation.subject is CODES else 1  # A new process is slow.
