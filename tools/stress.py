@@ -112,14 +112,18 @@ def write_for_ever(path: Path, seed: int, done: Any, ready: Any) -> None:
         done.value += 1
 
 
-def kill_a_writer(path: Path, seed: int, done: Any, delay: float) -> None:
+def kill_a_writer(path: Path, seed: int, done: Any, rng: random.Random) -> None:
+    """It waits for some writes first, so that on a slow system not only first writes are killed."""
+    awaited = done.value + rng.choice([0, 0, 1, 3, 10, 30])
     started, ready = multiprocessing.Pipe(duplex=False)
     arguments = (path, seed, done, ready)
     writer = multiprocessing.Process(target=write_for_ever, args=arguments, daemon=True)
     writer.start()
     ready.close()
     started.recv()
-    time.sleep(delay)
+    while done.value < awaited and writer.is_alive():
+        time.sleep(0.001)
+    time.sleep(rng.uniform(0, 0.06))
     writer.kill()
     writer.join()
     require(writer.exitcode in KILLED, f"a writer ended with status {writer.exitcode}")
@@ -137,7 +141,7 @@ def run_kills(path: Path, kills: int, seed: int) -> dict[str, Any]:
         # LMDB recovers in one way if another process has it open, and in another if none has.
         with hashstore.open(path, readonly=True) as bystander:
             held = bystander["killed"] if kill % 2 else None
-            kill_a_writer(path, seed, done, rng.uniform(0, 0.08))
+            kill_a_writer(path, seed, done, rng)
             for number in range(first, done.value):
                 Write(seed, number).apply(model)
             last = Write(seed, done.value)
