@@ -9,7 +9,6 @@ its rounds. The peers' builds are cached with their times; `--rebuild` makes the
 from __future__ import annotations
 
 import argparse
-import bisect
 import os
 import tempfile
 import time
@@ -135,11 +134,13 @@ def exact(bench: Bench) -> None:
 
 def least_setting(peer: Peer, recall_at: Callable[[int], float], recall: float) -> int:
     """In hindsight, and to within 3%. It is the peer's highest if none reaches the recall."""
-    settings = np.unique(np.geomspace(1, peer.most, 300).round().astype(int)).tolist()
-    high = 0
-    while high < len(settings) - 1 and recall_at(settings[high]) < recall:
-        high = min(high + 16, len(settings) - 1)
-    return settings[bisect.bisect_left(settings, recall, max(high - 16, 0), high, key=recall_at)]
+    low, high = 0, 1
+    while high < peer.most and recall_at(high) < recall:
+        low, high = high, min(2 * high, peer.most)
+    while high - low > max(1, 0.03 * high) and recall_at(high) >= recall:
+        middle = (low + high) // 2
+        low, high = (middle, high) if recall_at(middle) < recall else (low, middle)
+    return high
 
 
 def approximate(bench: Bench, cells: list[int], bits: list[int], others: list[str]) -> None:
