@@ -49,6 +49,7 @@ def by_path(values):
 RECORDS = [{"path": path, "phash": code} for path, code in zip(PATHS, HEX, strict=True)]
 PHOTOS = frame(path=PATHS, phash=HEX)
 ARRAYS = list(np.array(VECTORS))
+WORDS_READ = ["a", "the", "cat", "dog"]
 
 # The file, its keys and its items.
 READ = {
@@ -65,6 +66,22 @@ READ = {
     "glove with names and numbers": words("the", "name", "10000000", "vector"),
     "glove with quotes": words('"', ",", "#", "'s"),
     "glove with spaces": words("the", "new york", "a\xa0b", "route 66"),
+    "words padded to one width": (words("a  ", "the", "cat", "dog")[0], WORDS_READ, VECTORS),
+    "words that pandas quoted": (
+        matrix(["a", "new york", "b", "c"]).to_csv(sep=" ", header=False),
+        ["a", "new york", "b", "c"],
+        VECTORS,
+    ),
+    "a last word called total": (
+        table(["a", "b", "c", "Total"], spread(), header="word,x,y,z"),
+        ["a", "b", "c", "Total"],
+        VECTORS,
+    ),
+    "a first vector that counts from 0": (
+        table(PATHS, ["0,1,2", *spread()[1:]]),
+        PATHS,
+        [[0, 1, 2], *VECTORS[1:]],
+    ),
     "glove with a bracket first": words("[", "{", "null", ";"),
     "word2vec": ("4 3\n" + words(*"abcd")[0].replace("\n", " \n"), list("abcd"), VECTORS),
     "node2vec": ("4 3\n" + table(IDS, spread(" "), mark=" "), IDS, VECTORS),
@@ -216,6 +233,27 @@ READ = {
         [7],
         VECTORS[:1],
     ),
+    "one record with a list of files": (
+        json.dumps({"id": 7, "vector": VECTORS[0], "images": PATHS[:3]}),
+        [7],
+        VECTORS[:1],
+    ),
+    "one record on many lines": (json.dumps(RECORDS[0], indent=1), PATHS[:1], CODES[:1]),
+    "a key called code among numbers": (
+        json.dumps(dict(zip(["a", "code", "b", "c"], NUMBERS, strict=True)), indent=1),
+        ["a", "code", "b", "c"],
+        CODES,
+    ),
+    "a key called code among many numbers": (
+        json.dumps(dict(zip([*"abcdefghijk", "code"], NUMBERS * 3, strict=True))),
+        [*"abcdefghijk", "code"],
+        CODES * 3,
+    ),
+    "words whose vectors start with a whole number": (
+        json.dumps({"a": [0.5, 1], "vector": [0, 1.5], "name": [1, 2.5]}, indent=1),
+        ["a", "vector", "name"],
+        [[0.5, 1], [0, 1.5], [1, 2.5]],
+    ),
     "a word called vector": (
         json.dumps(dict(zip(["a", "vector", "id", "b"], VECTORS, strict=True))),
         ["a", "vector", "id", "b"],
@@ -256,6 +294,24 @@ ASKED = {
         table(spread(), ROWS, header="red,green,blue,class"),
         r"--vector-column \S+",
         ROWS,
+        VECTORS,
+    ),
+    "a column of row numbers": (
+        table([1, 2, 3, 4], spread(), header="#,x,y,z"),
+        r"--vector-column \S+",
+        ROWS,
+        VECTORS,
+    ),
+    "a row of totals": (
+        table([*IDS, "Total"], [*spread(), "6.50,4.63,3.25"], header="id,x,y,z"),
+        r"--skip-bad",
+        IDS,
+        VECTORS,
+    ),
+    "a row of totals above a footnote": (
+        table([*PATHS, "Sum:"], [*spread(), "6.5,4.625,3.25"]) + "Measured in May",
+        r"--skip-bad",
+        PATHS,
         VECTORS,
     ),
     "two vectors": (
@@ -357,6 +413,13 @@ CAUSES = {
             "line 5: the hash is missing",
         )
         for marker in ("", "NULL", "NaN", "None", "\\N", "NA", "<NA>", "#N/A")
+    },
+    **{
+        f"thousands as in {number}": (
+            table(PATHS, spread(";"), [number] * 4, header="name;x;y;z;w", mark=";"),
+            "'w' have marks between their thousands",
+        )
+        for number in ("1,234.5", "1.234,5", "1\xa0234,5")
     },
     "a missing vector": (
         frame(id=IDS, embedding=[*VECTORS[:3], None]).to_csv(),

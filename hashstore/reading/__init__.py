@@ -6,5 +6,5 @@
 
 `inputs` runs the steps, and `importing` adds the result to an index. The guesses are made in
 `cells`, `layout`, `formats.json_layout`, `candidates` and `spelling`. Where two readings remain,
-they raise an `InputError` that names the flag to give.
+they raise an `InputError` that names the flag to give. `totals` refuses a row of totals.
 """

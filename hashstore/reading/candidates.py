@@ -15,20 +15,21 @@ from hashstore.reading.model import ITEM_NAMES, Table, listed
 _CHECKSUM_NAME = re.compile(r"md5|sha\d|crc|checksum|digest|etag")
 _PERCEPTUAL_NAME = re.compile(r"^[apdw]hash|pdq|sim|percep|fingerprint")
 _CHECKSUM_DIGITS = (32, 40, 64, 128)
-# An id, a date, or a time of this century down to nanoseconds.
+# Numbers that are more likely an id, a date, or a Unix time down to nanoseconds.
 _NO_HASH = re.compile(r"\d{1,16}|1\d{18}")
 
 
 @dataclass(eq=False)
 class Candidate:
-    """A column, by some of its values that are not missing."""
+    """A column, with a sample of its values that are not missing."""
 
     position: int
     name: str
-    # How a flag names it.
+    # The column's name or number, as it would be typed after a flag.
     word: str
     values: list[Any]
     shape: Shape
+    # Whether its name suggests keys or ids, rather than items.
     identifies: bool
 
     @classmethod
@@ -72,7 +73,7 @@ def guess_items(
         spread = [] if kind else _family([c for c in unkeyed if c.shape is Shape.FRACTION], table)
     if not found and kind in (None, "vectors") and (spread := _spread(table, unkeyed, kind, dim)):
         return spread
-    # Reading a nested column says why it cannot be read.
+    # As a last resort choose a nested column, since reading it gives a helpful error.
     nested = [column for column in free if column.shape is Shape.NESTED][:1]
     hex_ids = [c for c in free if c.shape is Shape.CODE in suited and cells.is_id_name(c.name)]
     found = found or fitting or hex_ids or (unkeyed if len(unkeyed) == 1 else nested)
@@ -97,7 +98,7 @@ def _may_be_checksum(column: Candidate) -> bool:
 
 
 def _family(columns: list[Candidate], table: Table) -> list[Candidate]:
-    """Among x0, x1, x2 and year, the numbered ones in their order, if there are several."""
+    """The largest set of columns named like x0, x1 and x2, in the order of their numbers."""
     stems = {c: c.name.rstrip("0123456789") for c in columns if re.search(r"[0-9]$", c.name[-1:])}
     [(stem, count)] = Counter(map(str.casefold, stems.values())).most_common(1) or [("", 0)]
     family = [c for c in stems if stems[c].casefold() == stem and count > 1 and table.headed]
@@ -107,19 +108,30 @@ def _family(columns: list[Candidate], table: Table) -> list[Candidate]:
 def _spread(
     table: Table, columns: list[Candidate], kind: str | None, dim: int | None
 ) -> list[Candidate]:
+    """The columns that together make up a vector, if any do."""
     numeric = [column for column in columns if column.shape in NUMERIC]
     fractional = any(column.shape is Shape.FRACTION for column in numeric)
+    family = _family(
+        [c for c in columns if c.shape in (*NUMERIC, Shape.MISSING, Shape.GROUPED)], table
+    )
+    grouped = [column for column in columns if column.shape is Shape.GROUPED]
+    if grouped and numeric and not family and dim is None:
+        raise InputError(
+            f"{table.name}: the numbers in {_names(grouped)} have marks between their thousands; "
+            "save them without, or leave them out with --vector-column FIRST:LAST"
+        )
     if not numeric or (kind is None and not (fractional and numeric[1:])):
         return []
-    family = _family([c for c in columns if c.shape in (*NUMERIC, Shape.MISSING)], table)
     if family and dim in (None, len(family)):
         return family
-    # Whole numbers at either end, beside fractions, may be ids or labels. x, y and z are neither,
-    # and nor is a column of zeros.
+    # A column of whole numbers before or after the fractions may hold ids or labels. It counts as
+    # a dimension if it is named by one letter, as x, y and z are, or holds only zeros.
     sure = [
         at
         for at, c in enumerate(numeric)
-        if c.shape is Shape.FRACTION or len(c.name) == 1 or set(map(str, c.values)) == {"0"}
+        if c.shape is Shape.FRACTION
+        or re.fullmatch(r"\w", c.name)
+        or set(map(str, c.values)) == {"0"}
     ]
     inner = numeric[sure[0] : sure[-1] + 1] if fractional and dim != len(numeric) else numeric
     if len(inner) == (dim or len(numeric)):

@@ -10,9 +10,10 @@ from uuid import UUID
 
 import numpy as np
 
-# LONG is a number of eight digits or more, which may be a code, an id or a date. NUMBERS and CODES
-# are lists. NESTED is a record, or a list of them.
-Shape = Enum("Shape", "MISSING TEXT INTEGER FRACTION LONG CODE NUMBERS CODES NESTED")
+# LONG is a number of eight digits or more, which may be a code, an id or a date. GROUPED is a
+# fraction with marks between its thousands, such as 1,234.5. NUMBERS and CODES are lists. NESTED is
+# a record, or a list of them.
+Shape = Enum("Shape", "MISSING TEXT GROUPED INTEGER FRACTION LONG CODE NUMBERS CODES NESTED")
 NUMERIC = (Shape.INTEGER, Shape.FRACTION, Shape.LONG)
 ITEM_LIKE = (Shape.LONG, Shape.CODE, Shape.NUMBERS, Shape.CODES)
 
@@ -24,11 +25,13 @@ _SHAPES = {
     "INTEGER": r"[-+\u2212]?\d++",
     "CODE": r"(?:0x|\\+x)[0-9a-f]++|x'[0-9a-f]++'|b'[01]++'|0b[01]++|[0-9a-f]{8,}+",
     "FRACTION": _NUMBER,
+    "GROUPED": r"[-+\u2212]?[1-9]\d{0,2}"
+    r"(?:(?:,\d{3})++\.|(?:\.\d{3})++,|(?:['\u2019 \xa0\u202f]\d{3})++[.,])\d++",
     "NUMBERS": r"(?:array\(|tensor\()?[\[({]+\s*(?:np\.\w+\()?[-+]?\.?\d[-+.,;\w\s()=\]}]*+"
     rf"|(?=.*\.){_POINTED}(?:[|; ]\s*{_POINTED}|,\s*{_POINTED}(?=,)|,\s*-?\d*\.\d+)++(?:,\s*\d+)?",
 }
 _SHAPE = re.compile("|".join(f"(?P<{name}>{shape})" for name, shape in _SHAPES.items()), re.I)
-# Most telling first.
+# The names of key columns, in order of preference.
 KEY_NAMES = "key id uuid path filepath filename file url name image photo word".split()
 _ITEM_NAMES = {
     "codes": r".*(hash|hashes|fingerprints?)(value|hex|u?int|\d*)|codes?|hex|pdq|bits",
@@ -65,7 +68,9 @@ def column_shape(values: Iterable[Any]) -> Shape:
     """The shape of at least half of the values that are there."""
     counts = Counter(map(shape_of, values))
     del counts[Shape.MISSING]
-    # Hex may have no letter, and a measurement may be whole.
+    if counts[Shape.FRACTION] or counts[Shape.INTEGER]:  # Numbers below 1,000 have no grouping.
+        counts[Shape.FRACTION] += counts.pop(Shape.GROUPED, 0)
+    # Some hex codes have only digits, and some numbers in a column of fractions are whole.
     for shape, like in ((Shape.CODE, Shape.LONG), (Shape.FRACTION, Shape.INTEGER)):
         if counts[shape] and (shape is Shape.FRACTION or 20 * counts[shape] >= counts[like]):
             counts[shape] += counts.pop(like, 0)

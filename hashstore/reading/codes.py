@@ -12,7 +12,8 @@ from hashstore.dataframes import Column
 from hashstore.reading.cells import Shape, shape_of
 from hashstore.reading.model import Bad, shown
 
-# The library leaves the order of words to its caller, who says it here by naming one of these.
+# The library refuses lists of words, since their order is unknown. These forms mean first word
+# first, and give the bits in a word.
 WORD_FORMS = {"uint32": 32, "uint64": 64}
 _ROUNDED = re.compile(r"[-+]?\d+(?:[.,]\d+[eE][-+]?|[eE][-+])\d+|-?\d{9,}[.,]\d+")
 _INTEGER_LIST = re.compile(
@@ -52,12 +53,13 @@ class Spelling:
     bits: int
     # Whether the caller named the form, rather than its being found.
     named: bool = True
-    # Where the width came from the file, a code of another length is more likely damaged.
+    # Whether a code may lack its leading zeros. Not if the width was inferred from the file, since
+    # a shorter code is then more likely damaged.
     may_be_short: bool = True
     bitorder: str = "big"
 
     def pack(self, values: Column) -> tuple[np.ndarray, dict[int, str]]:
-        """The codes, and by position the reasons for the values that are left out of them."""
+        """The good values as codes, and a map from each bad value's position to the reason."""
         if self._is_regular(values):
             try:
                 return self._as_codes(values), {}
@@ -78,7 +80,7 @@ class Spelling:
         return np.concatenate(parts), faults
 
     def _as_codes(self, values: Any) -> np.ndarray:
-        # Hex that was only found to be hex gets the library's own checks, which are stricter.
+        # If hex was guessed rather than named, use "auto", whose checks are stricter.
         found_hex = self.form == "hex" and not self.named
         form = "auto" if found_hex or self.form in WORD_FORMS else self.form
         if form == "binary" and not self.may_be_short:
@@ -86,7 +88,7 @@ class Spelling:
         return as_codes(values, self.bits, form, bitorder=self.bitorder)
 
     def _is_regular(self, values: Column) -> bool:
-        """Whether `prepare` would change or refuse nothing that the library accepts."""
+        """Whether the values can skip `prepare`, and go to the library as they are."""
         if self.form in WORD_FORMS:
             return False
         if isinstance(values, np.ndarray):
@@ -158,5 +160,5 @@ class Spelling:
 
 def _in_flags(reason: str) -> str:
     """The library's advice, with its keyword arguments as the command line's flags."""
-    reason = reason.partition("; other text needs")[0]  # One odd value calls for no other form.
+    reason = reason.partition("; other text needs")[0]  # Bad advice for one odd value.
     return re.sub(r'(?:as_codes with )?\b(form|bitorder)="([\w-]+)"', r"--\1 \2", reason)

@@ -30,6 +30,7 @@ from hashstore.reading.model import (
 )
 from hashstore.reading.roles import Roles, choose_roles
 from hashstore.reading.spelling import Doubt, Survey
+from hashstore.reading.totals import TotalsFilter
 from hashstore.vectors.space import MAX_DIM
 
 SURVEY_ROWS = 10_000
@@ -55,7 +56,7 @@ def argument_input(values: Sequence[str], options: ReadOptions, settings: Settin
 
 
 class Input:
-    """A table whose columns have their roles, and whose values have a settled reading."""
+    """A table, once its item, key and payload columns and their types have been decided."""
 
     def __init__(self, table: Table, options: ReadOptions, settings: Settings) -> None:
         self.name, self.unit, self.total = table.name, table.unit, table.total
@@ -64,6 +65,8 @@ class Input:
         self._splits_lists = bool(settings.multi) and self._holds_lists_of_codes()
         if settings.kind == "vectors" and settings.dim is None:
             settings.dim = self._find_dim()
+        if settings.kind == "vectors" and table.is_grid:
+            table.blocks = TotalsFilter(table, roles.items, settings.dim or 0, options.note)
         if settings.kind == "codes":
             self._spelling = self._find_spelling()
             self._spelling.bitorder, settings.bits = options.bitorder, self._spelling.bits
@@ -78,7 +81,7 @@ class Input:
             options.note(f"{self.name}: {self._describe()}")
 
     def batches(self, reject: Rejects) -> Iterator[Batch]:
-        """The good rows. A keyed input with many codes a key can be read more than once."""
+        """The good rows. For a keyed index with `multi`, they can be read more than once."""
         for block in self._table.blocks(self._roles.item_and_key + self._roles.payload):
             batch = self._rows(block, self._payloads(block))
             batch, faults = self._converted(batch, block)
@@ -92,7 +95,7 @@ class Input:
                 batch = _without(batch, bad_fields)
             faults = sorted([*block.faults, *faults])
             if getattr(block.columns[self._roles.items[0]], "dtype", None) == np.float64:
-                # A missing hash is why pandas made floats of the others, so it is named first.
+                # One missing hash makes pandas turn the rest into floats. Report that cause first.
                 faults.sort(key=lambda fault: "is missing" not in fault[1])
             for place, reason in faults:
                 reject(place, reason)
@@ -100,10 +103,10 @@ class Input:
                 yield batch
 
     def _rows(self, block: Block, payloads: list[Any] | None = None) -> Batch:
-        """The block's values by role, as they are spelled, with a row for each code of a list."""
+        """The block's items and keys, not yet converted. Each code of a list gets its own row."""
         items, key, _ = self._roles
         labels = None if key is None else block.columns[key]
-        if self._table.blank_is_missing and labels is not None and "" in labels:
+        if self._table.is_grid and labels is not None and "" in labels:
             labels = [label or None if isinstance(label, str) else label for label in labels]
         batch = Batch(block.places, block.columns[items[0]], labels, payloads)
         if not self._splits_lists:
@@ -208,7 +211,7 @@ class Input:
 
     def _judge_whole_numbers(self, numbers: list[int], dim: int) -> None:
         low, high = min(numbers), max(numbers)
-        if max(high, -low) > 1 << 24:  # Which a float32 would round.
+        if max(high, -low) > 1 << 24:  # A float32 would round these.
             raise InputError(f"{self.name} {words_advice(low, high)}, or --dim {dim} for vectors")
         if low >= 0 and high <= 255:
             flag = "--form uint8" if high > 1 else f"--bits {dim}"
@@ -224,7 +227,7 @@ class Input:
         values: list[Any] = []
         doubt = None
         for batch in islice(self._surveyed(), SURVEY_BLOCKS):
-            # What was in doubt stays in view, so that a few odd values cannot outweigh it.
+            # Keep the earlier values, so that a few odd ones in this block cannot decide alone.
             places = places[:SURVEY_ROWS] + list(batch.places)
             values = values[:SURVEY_ROWS] + as_list(batch.items)
             try:
@@ -253,7 +256,7 @@ class Input:
                 raise InputError(f"{self.name}, {self.unit} {place}: {reason}")
 
     def _surveyed(self) -> Iterator[Batch]:
-        """The start of each block. Typed numbers leave no doubt that more of them could settle."""
+        """The first rows of each block. For an array of numbers, the sample alone is enough."""
         sample = self._sample()
         blocks = self._table.ahead(self._roles.item_and_key)
         if isinstance(sample, np.ndarray):
@@ -265,7 +268,7 @@ class Input:
                 yield batch.span(0, min(SURVEY_ROWS, _SURVEY_NUMBERS // max(size, 1) + 1))
 
     def _labels_only_count(self) -> bool:
-        """Labels 0, 1, 2 and so on are no keys: every other such file has the same."""
+        """Whether pandas' row labels are 0, 1, 2 and so on, which would clash between files."""
         key, count = self._roles.key or 0, 0
         if self._options.key_column is not None or self._settings.key_type == "str":
             return False
@@ -277,7 +280,7 @@ class Input:
         return not self._table.once and not self._settings.multi
 
     def _find_key_type(self) -> str | None:
-        """Integers if the key of every row that has an item is one, which may take a whole pass."""
+        """The type is "int" if every row with a good item has such a key. May read all the rows."""
         key, typed, found = self._roles.key or 0, self._table.typed, None
         sample = self._table.sample[key]
         if isinstance(sample, np.ndarray) and np.can_cast(sample.dtype, np.int64):

@@ -37,7 +37,7 @@ def integer_keys(column: Column, *, from_text: bool = True) -> np.ndarray | None
 
 
 def keys_of(column: Column, key_type: str | None) -> tuple[Any, dict[int, str]]:
-    """A key for each value, and by position the reasons for those that are none."""
+    """A key for each value, and a map from the position of each bad key to the reason."""
     if key_type == "int" and (numbers := integer_keys(column)) is not None:
         return numbers, {}
     values = as_list(column)

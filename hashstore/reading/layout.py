@@ -14,7 +14,8 @@ from hashstore.reading.model import ReadOptions, shown
 HEADER_WITHIN_ROWS = 20
 # A semicolon goes before a comma, which may be a decimal mark.
 DELIMITERS = "\t;,|"
-# Control characters stand for the ways to split that no one character describes.
+# These control characters stand for not splitting a line, and for splitting it only at its first
+# or its last space.
 NO_DELIMITER, FIRST_SPACE, LAST_SPACE = "\x1f", "\x1e", "\x1d"
 BRACKETED_NUMBERS = re.compile(r"(?<![^\t;,| ])[\[{(]++\s*+[-+.\d][-+.,\deE ]*+[\]})]++")
 # What a program writes in place of a hash that it could not make, or a hash with a typing error.
@@ -87,7 +88,7 @@ class HeaderFinder:
         rows, wanted = self._rows, self._options.header
         top = rows[:HEADER_WITHIN_ROWS] if wanted is not False else []
         top = top[: next((at + 1 for at, row in enumerate(top) if self._is_data(row)), None)]
-        # A title may speak of hashes too, but has fewer cells than a header, or more words.
+        # A title may contain a column's name too. Prefer the row with more cells and fewer spaces.
         ranks = [
             (len(row), -str(row).count(" "), at if len(row) == 1 else -at)
             for at, row in enumerate(top)
@@ -120,6 +121,7 @@ class HeaderFinder:
         return has_item or (len(row) >= self._width and all(self._fits(row)))
 
     def _is_named(self, row: list[Any]) -> bool:
+        """Whether the row has a name that an item's or a key's column would have."""
         given = (self._options.item_column, self._options.key_column)
         wanted = {cells.plain_name(n) for n in given if isinstance(n, str) and not n.isdecimal()}
         names = [cell for cell in row if isinstance(cell, str) and cell.count(" ") < 2]
@@ -147,7 +149,11 @@ class HeaderFinder:
         numbers = [at for at, shape in enumerate(shapes) if shape not in _WORDS]
         if not numbers:
             lacks_item = all(shapes[at] is Shape.MISSING for at in self._values)
-            return False if lacks_item else None if self._has_failed(row) else True
+            # A code such as ff, which has lost its leading zeros, looks like a word.
+            is_hex = all(re.fullmatch("[0-9a-fA-F]{2,}", str(row[at])) for at in self._values)
+            if lacks_item or (is_hex and self._kind == "codes"):
+                return False
+            return None if self._has_failed(row) else True
         words = [cell or "" for cell, shape in zip(row, shapes, strict=True) if shape in _WORDS]
         named = any(map(cells.is_identifying_name, map(str, words)))
         over_integers = all(self._values.get(at) is Shape.INTEGER for at in numbers)
@@ -156,6 +162,8 @@ class HeaderFinder:
         if spelled == list(map(str, range(len(numbers)))):
             if len(numbers) == 1:  # Over whole numbers, this is the first row's number.
                 return False if over_integers else ("" in words or None)
+            if not named and self._has_key_like_the_others(row):
+                return False
             return named or (not over_integers and len(numbers) > 1 + bool(words)) or None
         counts = spelled == list(map(str, range(1, len(numbers) + 1))) and not over_integers
         whole = all(shapes[at] is Shape.INTEGER for at in numbers)
@@ -166,6 +174,9 @@ class HeaderFinder:
         values = [str(cell)[:99] for at, cell in enumerate(row) if at in self._values]
         if values and all(_FAILURE.match(v) or shape_of(v) is Shape.MISSING for v in values):
             return True
+        return self._has_key_like_the_others(row)
+
+    def _has_key_like_the_others(self, row: list[Any]) -> bool:
         others = [other for other in self._body if other is not row]
         texts = [at for at in range(min(len(row), self._width, 99)) if at not in self._values]
         return any(_likeness(row[at]) in {_likeness(o[at]) for o in others} - {""} for at in texts)

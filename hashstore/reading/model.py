@@ -1,4 +1,4 @@
-"""What the reader is told, and what its steps hand to each other."""
+"""The reader's options, and the tables, blocks and batches that pass between its steps."""
 
 import re
 import reprlib
@@ -87,17 +87,17 @@ class ReadOptions:
     delimiter: str | None = None
     header: bool | None = None
     sheet: str | None = None
-    # A list names the columns of a vector one by one.
+    # A name, a number or FIRST:LAST. A list names the columns of a vector one by one.
     item_column: str | list[str] | None = None
     key_column: str | None = None
-    # What messages call an item, where it is not what the index will hold.
+    # What messages call an item, if not the usual word: "text", for one that will be hashed.
     item_name: str | None = None
     payload_columns: list[str] | None = None
     form: str | None = None
     bitorder: str = "big"
-    # The types that the caller gives to columns of the payload, and those that the index's fields
-    # have already, which cells of text take too.
+    # The types that --field gives to columns of the payload.
     field_types: dict[str, str | None] = field(default_factory=dict)
+    # The types that the index's fields already hold. Cells of a text table are converted to them.
     held_types: dict[str, list[str]] = field(default_factory=dict)
     note: Callable[[str], None] = lambda message: None
 
@@ -112,10 +112,10 @@ Fault = tuple[int, str]
 
 
 class Block(NamedTuple):
-    """Consecutive rows. `places` are their line or row numbers, and `faults` the unreadable."""
+    """Consecutive rows. `places` are their line or row numbers. `faults` lists unreadable rows."""
 
     places: Sequence[int]
-    # By position. Only those that were asked for need be there.
+    # Indexed by a column's position. Columns that were not asked for may be absent.
     columns: Any
     faults: Sequence[Fault] = ()
     # JSON records as they are, since they may have fields that the columns do not.
@@ -127,6 +127,7 @@ class Table:
     """Named columns, as a format gives them."""
 
     name: str
+    # What messages call a row: "line", "row" or "query".
     unit: str
     names: list[str]
     # The first rows, by column.
@@ -139,8 +140,9 @@ class Table:
     typed: bool = False
     # Whether null is a value that an object index can hold, as it is in JSON.
     null_is_object: bool = False
-    # Whether "" is an empty cell, rather than a value.
-    blank_is_missing: bool = False
+    # Whether this is a text table or a worksheet. There an empty key is a missing one, the last
+    # row may hold totals, and every block has all the columns, as a list.
+    is_grid: bool = False
     # Whether every block but the first can be read only once, as from a pipe.
     once: bool = False
     # The roles that the format itself declares, and the column that holds pandas' row labels.
@@ -151,7 +153,7 @@ class Table:
     hidden: list[int] = field(default_factory=list)
 
     def ahead(self, wanted: list[int]) -> Iterator[Block]:
-        """As much as can be looked at before the reading proper."""
+        """The blocks that can be looked at now, and still be read again for the import."""
         return islice(self.blocks(wanted), 1 if self.once else None)
 
 
@@ -162,7 +164,7 @@ def sample_of(blocks: Iterable[Block], width: int) -> list[Column]:
 
 
 def blocks_of(rows: Iterable[tuple[int, Any]], width: int) -> Iterator[Block]:
-    """Gather `(place, cells or Bad)` into blocks, judging their weight by some of the rows."""
+    """Gather `(place, cells or Bad)` into blocks. Every 16th row is measured to bound memory."""
     rows = iter(rows)
     while True:
         places, good, faults, weight = [], [], [], 0
@@ -227,7 +229,7 @@ class Rejects:
     def __call__(self, place: int, reason: str) -> None:
         message = f"{self.name}, {self.unit} {place}: {reason}"
         if not self.skip:
-            # Where another flag reads the row, leaving it out is the wrong advice.
+            # If the reason names a flag that would read the row, do not advise skipping it.
             helps = self.unit != "query" and " --" not in reason.replace("(--", " --")
             raise InputError(message + f" (--skip-bad leaves such {self.unit}s out)" * helps)
         self.count += 1
@@ -249,7 +251,7 @@ def apply_to_good_rows(action: Callable[[Batch], None], batch: Batch, reject: Re
         action(batch)
     except InputError as error:
         if count == 1:
-            # The library names the item by its place in the batch, which is no place in the file.
+            # The library says "item 0", counting in the batch. That means nothing in the file.
             reason = re.sub(r" of item 0\b", "", str(error))
             reject(batch.places[0], re.sub(r"^(vector|query|item) 0\b", r"the \1", reason))
             return

@@ -9,7 +9,7 @@ from hashstore.reading.model import ITEM_NAMES, ReadOptions, Settings, Table, li
 
 
 class Roles(NamedTuple):
-    """Positions. `items` has several only where a vector is spread over columns."""
+    """Positions of columns. `items` has several only where a vector is spread over columns."""
 
     items: list[int]
     key: int | None
@@ -21,7 +21,7 @@ class Roles(NamedTuple):
 
 
 def choose_roles(table: Table, options: ReadOptions, settings: Settings) -> Roles:
-    """Take the caller's word, then the format's, and else guess. Settles the index's kind."""
+    """Use the columns that the caller or the format names, or guess. Sets `settings.kind`."""
     columns = [Candidate.of(table, at) for at in range(len(table.names))]
     key = table.key if options.key_column is None else None
     if options.key_column not in (None, "none") or options.key_column in table.names:
@@ -63,7 +63,13 @@ def _given_items(table: Table, options: ReadOptions, settings: Settings) -> list
             _find(table, name, flag)
             for name in ([wanted] if isinstance(wanted, str) else wanted or [])
         ]
-    ends = [_find(table, end, flag) for end in wanted.split(":", 1)]
+    words = wanted.split(":", 1)
+    ends = [_find(table, word, flag) for word in words]
+    # Under pandas' header 0, 1, 2, the range 2:4 is two numbers, and not a name and a number.
+    numbers = [int(word) for word in words if word.isdecimal()]
+    counts = len(numbers) == 2 and all(1 <= number <= len(table.names) for number in numbers)
+    if counts and not set(words) <= set(table.names):
+        ends = [number - 1 for number in numbers]
     return list(range(min(ends), max(ends) + 1))
 
 

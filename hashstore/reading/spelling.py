@@ -21,7 +21,7 @@ class Doubt(InputError):
 
 
 class Survey:
-    """Values, sorted by their look: a group of `_LOOKS`, "int", "bytes", "list" or "other"."""
+    """Values, grouped by form: one named in `_LOOKS`, or "int", "bytes", "list" or "other"."""
 
     def __init__(self, name: str, unit: str, places: Sequence[int], values: Sequence[Any]) -> None:
         self._name, self._unit, self._places, self._values = name, unit, places, values
@@ -43,7 +43,7 @@ class Survey:
         return f"{self._name}, {self._unit} {self._places[at]}"
 
     def conclude(self, given: str | None, bits: int | None) -> Spelling:
-        """Fill in what the caller does not know, or say which flag has to."""
+        """Work out the form and width that were not given, or name the flag that must give them."""
         form = given or self._find_form(bits)
         found = self._find_bits(form)
         if not given and (form == "decimal" or self._seen["int"]):
@@ -53,13 +53,19 @@ class Survey:
                 f"{self._name}: expected codes of {bits} bits, but these have {found}; they belong "
                 "in an index of their own"
             )
+        raw = self._seen["bytes"]
+        if not bits and raw and all(re.fullmatch(rb"[0-9a-fA-F]{16,}", value) for value in raw):
+            raise InputError(
+                f"{self._at(raw[0])}: {shown(raw[0])} looks like hex that was saved as bytes; save "
+                f"the column as text, or give --bits {8 * len(raw[0])} if these bytes are the code"
+            )
         if not (bits or found) and len(self._seen["other"]) == len(self._values):
             fault = Spelling(form, 64).prepare(first := self._values[0])
             unknown = f"{shown(first)} is not hex or a number; --form names other spellings"
             raise Doubt(f"{self._at(first)}: {fault.reason if isinstance(fault, Bad) else unknown}")
         if not (bits or found):
             raise Doubt(f"{self._name} does not show how wide its codes are; give --bits N")
-        # Zeros and ones may be short only if they say so, or the caller does.
+        # Binary may lack leading zeros only if it starts with 0b, or --form and --bits are given.
         short = (self._seen["bin"] or (given and bits)) if form == "binary" else bits
         return Spelling(form, bits or found or 0, named=bool(given), may_be_short=bool(short))
 
@@ -69,7 +75,7 @@ class Survey:
             low, high = min(map(min, lists)), max(map(max, lists))
             if high > 255 or low < -128:
                 raise InputError(f"{self._name} {words_advice(low, high)}")
-            # Smaller bytes could be signed ones too, and producers disagree on those.
+            # Bytes that are all below 128 could be signed, and programs encode those differently.
             return "uint8" if low >= 0 and high > 127 else "auto"
         if len(self._seen["bin"]) > len(hexes + digits):
             return "binary"
@@ -109,7 +115,7 @@ class Survey:
         """A double keeps 53 bits and is printed with up to 17 digits. A spreadsheet keeps 15."""
         long = [n for n in dict.fromkeys(self._integers()) if 10**17 <= abs(n) < 1 << 64]
         printed = all(not str(abs(n))[17:].strip("0") for n in long)
-        # A code that ends in many zero bits is a double by design, and so shows nothing.
+        # A code that ends in 20 zero bits is probably meant to, so it is no sign of rounding.
         exact = all(float(n) == n for n in long) and sum(n % (1 << 20) > 0 for n in long) > 1
         if long[1:] and (printed or exact):
             raise InputError(

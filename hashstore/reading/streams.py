@@ -44,7 +44,7 @@ _UNDECODED_WORD = re.compile("[\udc80-\udcff]{3,}")
 
 
 class _Pipe(io.RawIOBase):
-    """A pipe that can be rewound, since what is read goes to a file for as long as `keeps`."""
+    """A pipe that can be rewound. While `keeps` is true, what is read is copied to a file."""
 
     def __init__(self, pipe: IO[bytes], copy: IO[bytes]) -> None:
         self._pipe, self._copy = pipe, copy
@@ -92,7 +92,7 @@ class Source:
 
     @contextmanager
     def _decompressed(self, raw: IO[bytes]) -> Iterator[Any]:
-        """Also words the errors of every later read, since the stack unwinds through here."""
+        """The unpacked stream. Errors of later reads pass through here, and become `InputError`."""
         faults: tuple[type[Exception], ...] = (EOFError, zlib.error, lzma.LZMAError)
         module: Any = {"gzip": gzip, "bzip2": bz2, "xz": lzma}.get(str(self._compression))
         if module is None:
@@ -101,6 +101,11 @@ class Source:
             faults += (module.ZstdError,)
         try:
             with module.open(raw) as stream:
+                # A file may be many compressed streams in a row, as pbzip2 writes it. Python takes
+                # a damaged one after the first for the end of the file, and has no public switch.
+                reader = getattr(getattr(stream, "_buffer", None), "raw", None)
+                if reader is not None and module is not gzip:
+                    reader._trailing_error = ()
                 yield stream
         except Exception as error:
             # bz2 reports damage as a plain OSError with no number.
@@ -167,7 +172,7 @@ class Text:
                 foreign += len(_NOT_WESTERN.findall(text))
             if not block:
                 break
-        # Real UTF-8 makes the rest damage: read as Windows-1252, its keys would be garbled.
+        # Mostly valid UTF-8 is UTF-8 with some damage. Windows-1252 would garble its keys.
         if decoded >= undecoded:
             return "utf-8"
         # Western text has a letter beyond ASCII here and there; other scripts have whole words.
@@ -196,7 +201,7 @@ class Text:
                 text.detach()
 
     def chunks(self) -> Iterator[tuple[int, str]]:
-        """Whole lines in bulk, less the last line end, each run with its first line's number."""
+        """Chunks of whole lines, without the last line end, each after its first line's number."""
         number = 1
         begun: list[str] = []
         with self.open() as stream:

@@ -19,7 +19,7 @@ _SEPARATOR = re.compile(r"\s*[,|;]\s*|\s+")
 
 
 def matrix_of(columns: list[Column], dim: int) -> tuple[np.ndarray, dict[int, str]]:
-    """The vectors, and by position the reasons for the rows that are left out of them."""
+    """The good rows as vectors, and a map from each bad row's position to the reason."""
     rows: Any = columns[0]
     if len(columns) > 1 or dim == 1:
         try:

@@ -110,6 +110,14 @@ def test_damaged_compression_is_named(add, compression, damage):
     assert not Path("s").exists()
 
 
+@pytest.mark.parametrize("compression", COMPRESSIONS)
+def test_a_damaged_second_stream_is_not_taken_for_the_end(add, stored, compression):
+    first, second = map(COMPRESSIONS[compression].compress, FILES["csv"].partition(b"b.jpg")[::2])
+    assert "is damaged" in add(first + b"?" + second[1:], status=1).err
+    add(first + COMPRESSIONS[compression].compress(b"b.jpg") + second)
+    assert stored() == EXPECTED
+
+
 @pytest.mark.parametrize("format", ["parquet", "arrow file", "arrow stream", "xlsx"])
 def test_a_binary_file_that_is_cut_short_imports_nothing(add, format):
     assert "data" in add(FILES[format][:-30], name="data", status=1).err
@@ -159,6 +167,44 @@ def test_a_folder_of_parquet_files_with_partitions(cli, stored):
     assert [(key, code, None) for key, code, _ in stored()] == EXPECTED
     pq.write_table(TABLE.rename_columns(["path", "dhash"]), "set/year=9/zz.parquet")
     assert "zz.parquet has the columns" in cli("add", "s", "j", "set", status=1).err
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="making a link needs a privilege")
+def test_no_part_of_a_folder_is_left_out_in_silence(cli, stored):
+    pq.write_to_dataset(TABLE[:1], "set")
+    pq.write_to_dataset(TABLE[1:], "elsewhere")
+    Path("set/year=9").symlink_to("../elsewhere")
+    Path("set/loop").symlink_to(".")
+    Path("set/more.csv").write_text(CSV)
+    assert "more.csv" in cli("add", "s", "i", "set").err
+    years = {key: payload["year"] for key, _, payload in stored()}
+    assert years == dict(zip(PATHS, [None, 9, 9], strict=True))
+
+
+def test_a_delta_table_is_not_read_as_plain_parquet(cli):
+    pq.write_to_dataset(TABLE, "set")
+    Path("set/_delta_log").mkdir()
+    assert "deleted rows" in cli("add", "s", "i", "set", status=1).err
+
+
+def test_hex_in_a_binary_column_is_not_taken_for_wider_codes(add):
+    table = pa.table({"phash": [code.hex().encode() for code in CODES]})
+    assert "as bytes" in add(written(lambda file: pq.write_table(table, file)), status=1).err
+
+
+def test_a_range_of_labels_is_not_trusted_once_rows_are_gone(add, stored):
+    table = pa.Table.from_pandas(pd.DataFrame({"phash": CODES}, pd.RangeIndex(10, 13)))[1:]
+    with pa.ipc.new_stream(stream := io.BytesIO(), table.schema) as writer:
+        writer.write_table(table)
+    assert "has 2 rows" in add(stream.getvalue(), status=1).err
+    add(written(lambda file: pq.write_table(table, file)))
+    assert stored() == [(0, CODES[1], None), (1, CODES[2], None)]
+
+
+def test_a_named_range_of_labels_is_the_key(add, stored):
+    frame = pd.DataFrame({"path": PATHS, "phash": CODES}, pd.RangeIndex(3, name="sku"))
+    add(written(frame.to_parquet))
+    assert stored() == [(row, CODES[row], {"path": PATHS[row]}) for row in range(3)]
 
 
 @pytest.mark.parametrize("labels", [[7, 3, 5], pd.RangeIndex(10, 16, 2)], ids=["listed", "range"])

@@ -153,6 +153,11 @@ def test_an_object_may_have_a_key_called_code(add, stored):
     [
         ("a.txt", "one, two\n# three 3\n", ["one, two", "# three 3"]),
         ("a.csv", 'id,word\n1,"one, two"\n2,007\n', ["one, two", "007"]),
+        ("a.csv", "word\ncat\nword\n", ["cat", "word"]),
+        ("a.csv", '# remark\ntext\n#tag\n"# a, b"\nc\n', ["#tag", "# a, b", "c"]),
+        ("a.csv", "text,name\na,x\n# remark\n# title,y\n", ["a", "# title"]),
+        ("a.csv", "'a'\n'b'\n", ["'a'", "'b'"]),
+        ("a.json", '{\n"a": "cat",\n"text": "dog",\n"object": "eel"\n}', ["cat", "dog", "eel"]),
         ("a.jsonl", '{"id": 1, "object": [1, [2]]}\n{"id": 2, "object": {}}\n', [[1, [2]], {}]),
     ],
 )
@@ -160,6 +165,29 @@ def test_object_files_give_their_objects(tmp_path, name, content, objects):
     (tmp_path / name).write_text(content)
     _, [batch] = read(tmp_path / name, kind="objects")
     assert batch.items == objects
+
+
+def test_a_lone_column_of_text_is_not_split_at_its_commas(add, stored):
+    add("body\nhello, you\ngood day, sir\n", "--encode", "simhash", "--text-column", "body")
+    assert [payload["text"] for *_, payload in stored()] == ["hello, you", "good day, sir"]
+
+
+def test_a_short_first_code_is_not_taken_for_a_header(add, stored):
+    add(f"cat,ff\ndog,{HEX[0]}\neel,{HEX[1]}\n", "--bits", 64)
+    assert stored()[0] == ("cat", (0xFF).to_bytes(8), None)
+
+
+@pytest.mark.parametrize("span", ["2:4", "0:2"])
+def test_a_range_of_columns_is_two_names_or_two_numbers(add, stored, span):
+    add(",0,1,2\n7,0.5,1.5,2.5\n", "--vector-column", span)
+    assert stored()[0][1].tolist() == [0.5, 1.5, 2.5]
+
+
+def test_totals_are_added_up_across_blocks(add, stored, monkeypatch):
+    monkeypatch.setattr(streams, "READ_SIZE", 16)
+    rows = [f"{row},{row}.5,0.25" for row in range(20)]
+    assert "line 22" in add(lines(["id,x,y", *rows, "TOTAL,200,5"]), "--skip-bad").err
+    assert [key for key, _, _ in stored()] == list(range(20))
 
 
 def test_the_pdq_video_files_load_into_one_index(cli, stored, shared_data):

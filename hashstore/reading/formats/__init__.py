@@ -45,7 +45,7 @@ def open_table(given: Any, options: ReadOptions, settings: Settings, stack: Exit
     if not isinstance(given, str):
         return frames.read_frame(given, settings, stack)
     if os.path.isdir(given):
-        return arrow.read_folder(given, settings)
+        return arrow.read_folder(given, settings, options.note)
     source = Source(given, stack)
     format = options.format
     if format is None and source.suffix[1:] in (*arrays.DTYPES, "npy", "parquet", "xlsx"):

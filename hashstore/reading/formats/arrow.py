@@ -33,11 +33,17 @@ from hashstore.tagged_json import JSON_DECODER
 Batches = Callable[[list[int], int | None], Iterator[Any]]
 # A value that becomes a Python object takes about this much more than it does in Arrow.
 _BYTES_PER_OBJECT = 64
+# These keep a log of which Parquet files are current, and leave the old ones in the folder.
+_VERSIONED_TABLES = {
+    "_delta_log": "a Delta Lake",
+    ".hoodie": "a Hudi",
+    "metadata/*.metadata.json": "an Iceberg",
+}
 
 
 @contextmanager
-def _worded(name: str) -> Iterator[Any]:
-    """pyarrow, whose complaints about the input become ours."""
+def _as_input_errors(name: str) -> Iterator[Any]:
+    """Gives pyarrow, and turns its errors about the input into `InputError`."""
     arrow = optional("pyarrow", f"reading {name}")
     try:
         yield arrow
@@ -50,7 +56,7 @@ def _worded(name: str) -> Iterator[Any]:
 
 
 def read_file(source: Source, format: str, settings: Settings) -> Table:
-    with _worded(source.name) as arrow:
+    with _as_input_errors(source.name) as arrow:
         if format == "parquet":
             file = source.as_file()
             return _parquet_table(source.name, [(source.name, lambda: file, {})], settings)
@@ -69,7 +75,7 @@ def read_stream(
     name: str, reader: Any, settings: Settings, temporary_file: Callable[[], Any]
 ) -> Table:
     """Read anything with `__arrow_c_stream__`, which may give its batches only once."""
-    with _worded(name) as arrow:
+    with _as_input_errors(name) as arrow:
         reader = arrow.RecordBatchReader.from_stream(reader)
         if settings.multi:  # Replacing the codes of keys takes two passes.
             with arrow.ipc.new_stream(copy := temporary_file(), reader.schema) as writer:
@@ -94,23 +100,27 @@ def read_stream(
 
 def read_table(name: str, table: Any, settings: Settings) -> Table:
     """Read a pyarrow table, which is in memory already."""
-    found = _table(
-        name, table.schema, lambda wanted, _: iter(table.select(wanted).to_batches()), settings
-    )
-    found.total = table.num_rows
-    return found
+
+    def batches(wanted: list[int], most: int | None) -> Iterator[Any]:
+        return iter(table.select(wanted).to_batches())
+
+    return _table(name, table.schema, batches, settings, table.num_rows)
 
 
-def read_folder(folder: str, settings: Settings) -> Table:
+def read_folder(folder: str, settings: Settings, note: Callable[[str], None]) -> Table:
     """Read the Parquet files under a folder. Folders named like year=2024 add columns."""
-    parts = []
-    paths = (path.relative_to(folder) for path in Path(folder).rglob("*") if path.is_file())
+    for pattern, product in _VERSIONED_TABLES.items():
+        if any(Path(folder).glob(pattern)):
+            raise InputError(
+                f"{folder} is {product} table, whose files may still hold deleted rows; read it "
+                "with its own library, and pass the result to add_table or save it as Parquet"
+            )
+    parts, others = [], []
+    paths = (path.relative_to(folder) for path in _files_under(Path(folder), set()))
     for path in sorted(paths, key=lambda path: re.sub(r"\d+", lambda n: n[0].zfill(20), str(path))):
-        # Spark and Dask keep their own records under such names.
-        if any(name.startswith(("_", ".")) and "=" not in name for name in path.parts):
-            continue
         with open(whole := Path(folder, path), "rb") as file:
             if file.read(4) != b"PAR1" and path.suffix not in (".parquet", ".pq"):
+                others.append(str(path))
                 continue
         pairs = (name.partition("=") for name in path.parts[:-1] if "=" in name)
         values = {unquote(name): unquote(value) for name, _, value in pairs}
@@ -120,14 +130,30 @@ def read_folder(folder: str, settings: Settings) -> Table:
             f"{folder} is a folder with no Parquet file in it; name a file, or hash its pictures "
             "or text files with --encode and no column"
         )
+    if others:
+        note(f"{folder}: ignoring what is not Parquet: {listed(others)}")
     absent = "__HIVE_DEFAULT_PARTITION__"
-    for name in parts[0][2]:
+    for name in dict.fromkeys(name for _, _, values in parts for name in values):
         texts = [values.get(name, absent) for _, _, values in parts]
         whole_numbers = all(text == absent or as_int_key(text) is not None for text in texts)
         for (_, _, values), text in zip(parts, texts, strict=True):
             values[name] = None if text == absent else int(text) if whole_numbers else text  # type: ignore[assignment]
-    with _worded(folder):
+    with _as_input_errors(folder):
         return _parquet_table(folder, parts, settings)
+
+
+def _files_under(folder: Path, entered: set[Path]) -> Iterator[Path]:
+    """Unlike `rglob`, this follows links to folders, and fails on one that it may not list."""
+    entered.add(folder.resolve())
+    for path in sorted(folder.iterdir()):
+        # Spark and Dask keep their own records under such names.
+        if path.name.startswith(("_", ".")) and "=" not in path.name:
+            continue
+        if path.is_dir():
+            if path.resolve() not in entered:
+                yield from _files_under(path, entered)
+        elif path.is_file() or not path.exists():  # Opening a broken link reports it.
+            yield path
 
 
 def _parquet_table(name: str, parts: list[Any], settings: Settings) -> Table:
@@ -137,7 +163,7 @@ def _parquet_table(name: str, parts: list[Any], settings: Settings) -> Table:
     )
 
     def opened(part: Any) -> Any:
-        with _worded(part[0]):
+        with _as_input_errors(part[0]):
             # With a buffer, a column is read a page at a time, however long its row group.
             return parquet.ParquetFile(part[1](), buffer_size=1 << 20, pre_buffer=False)
 
@@ -162,15 +188,13 @@ def _parquet_table(name: str, parts: list[Any], settings: Settings) -> Table:
             file = opened(part)
             read = [name for name in names if name in stored] or stored[:1]
             rows = most or _rows_per_batch(file, read)
-            with _worded(part[0]):
+            with _as_input_errors(part[0]):
                 for batch in file.iter_batches(rows, columns=read, use_threads=False):
                     for extra in (name for name in names if name not in stored):
                         batch = batch.append_column(extra, arrow.repeat(part[2][extra], len(batch)))
                     yield batch.select(names)
 
-    table = _table(name, schema, batches, settings, one_file=len(parts) == 1)
-    table.total = total
-    return table
+    return _table(name, schema, batches, settings, total)
 
 
 def _rows_per_batch(file: Any, names: list[str]) -> int:
@@ -190,14 +214,19 @@ def _rows_per_block(batch: Any) -> int:
 
 
 def _table(
-    name: str, schema: Any, batches: Batches, settings: Settings, one_file: bool = True
+    name: str, schema: Any, batches: Batches, settings: Settings, total: int | None = None
 ) -> Table:
     metadata = schema.metadata or {}
     names, labels = distinct_names(schema.names), _pandas_labels(metadata)
-    # pandas does not store labels that count evenly, but only where they start and their step.
-    counting = labels if isinstance(labels, dict) and one_file else None
-    if counting and (counting["start"], counting["step"]) != (0, 1):
-        names = distinct_names([*names, counting["name"] or "index"])
+    # For row labels that count evenly, pandas stores only their range. That range stays in the
+    # metadata when rows are later filtered out or joined, and then it no longer describes them.
+    counting = None
+    if isinstance(labels, dict) and labels["step"]:
+        span = range(labels["start"], labels["stop"], labels["step"])
+        is_default = (span.start, span.step, labels["name"]) == (0, 1, None)
+        if not is_default and total in (None, len(span)):
+            counting = span
+            names = distinct_names([*names, str(labels["name"] or "index")])
 
     def converted(at: int, column: Any) -> Column:
         values = values_of(column)
@@ -213,7 +242,7 @@ def _table(
 
     def blocks(wanted: list[int], most: int | None = None) -> Iterator[Block]:
         stored, start = [at for at in dict.fromkeys(wanted) if at < len(schema)], 0
-        with _worded(name):
+        with _as_input_errors(name):
             for batch in batches(stored or [0], most):
                 step = most or max(_rows_per_block(batch), 1)
                 # A batch that is only a little over its size is not worth cutting.
@@ -221,15 +250,20 @@ def _table(
                 for part in (batch.slice(at, step) for at in range(0, batch.num_rows, step or 1)):
                     places = range(start, start := start + part.num_rows)
                     columns = {at: converted(at, part.column(n)) for n, at in enumerate(stored)}
-                    if counting and len(schema) in wanted:
-                        steps = np.arange(places.start, places.stop) * counting["step"]
-                        columns[len(schema)] = counting["start"] + steps
+                    if counting is not None and len(schema) in wanted:
+                        steps = np.arange(places.start, places.stop) * counting.step
+                        columns[len(schema)] = counting.start + steps
                     yield Block(places, columns)
+        if counting is not None and len(schema) in wanted and start != len(counting):
+            raise InputError(
+                f"{name} has {start:,} rows, but pandas' labels for {len(counting):,}; save it "
+                "again with the keys in a column"
+            )
 
     if not names:
         raise InputError(f"{name} has no columns")
     sample = sample_of(blocks(list(range(len(names))), SAMPLE_ROWS), len(names))
-    table = Table(name, "row", names, sample, blocks, typed=True)
+    table = Table(name, "row", names, sample, blocks, total, typed=True)
     if len(names) > len(schema) or labels in names:
         mark_labels(table, len(schema) if len(names) > len(schema) else names.index(labels))
     if EXPORT_FIELD.encode() in metadata and names == ["key", "item", "payload"]:
@@ -243,7 +277,7 @@ def _fits_64_bits(values: Column) -> bool:
 
 
 def mark_labels(table: Table, column: int) -> None:
-    """Row labels that were given a name are the keys. Others are keys only for want of any."""
+    """Row labels that have a name are the keys. Others are keys only if no column is."""
     if is_label_name(table.names[column]):
         table.labels, table.hidden = column, [column]
     elif len(table.names) > 1 and not is_item_name(table.names[column], None):
@@ -260,6 +294,8 @@ def _json_or_none(text: bytes) -> Any:
 def _pandas_labels(metadata: dict[bytes, bytes]) -> Any:
     """The name of the column that was a DataFrame's index, or the range that it was."""
     match _json_or_none(metadata.get(b"pandas", b"")):
-        case {"index_columns": [str() | {"start": int(), "step": int(), "name": _} as labels]}:
-            return labels
+        case {"index_columns": [str() as name]}:
+            return name
+        case {"index_columns": [{"start": int(), "stop": int(), "step": int(), "name": _} as span]}:
+            return span
     return None

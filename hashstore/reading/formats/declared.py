@@ -69,7 +69,7 @@ def is_word_vectors(head: str) -> bool:
 
 
 def read_word_vectors(text: Text, head: str, settings: Settings) -> Table:
-    """A line is a word and its numbers, after single spaces. No quote or # is special."""
+    """A line is a word and its numbers, split by single spaces. A word may be a quote or a #."""
     lines = _first_lines(head)
     declared = _COUNT_AND_DIM.fullmatch(" ".join(lines[0])) if lines else None
     dims = Counter(map(_trailing_numbers, lines))
@@ -89,6 +89,9 @@ def read_word_vectors(text: Text, head: str, settings: Settings) -> Table:
         # A word may have spaces in it, as "route 66" has, but then it does not end in a fraction.
         if " " in word and shape_of(word.rpartition(" ")[2]) is Shape.FRACTION:
             return Bad(f"expected a word and {dim} numbers, found more after {shown(word)}")
+        word = word.strip(" ") or word  # Spaces may pad the words to one width.
+        if " " in word and word[0] == word[-1] == '"':  # As pandas writes a word with spaces.
+            word = word[1:-1].replace('""', '"')
         fault = text.encoding_fault(word)
         return Bad(fault) if fault else [word, numbers]
 

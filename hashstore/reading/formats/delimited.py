@@ -3,14 +3,15 @@
 import csv
 import re
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from itertools import islice, repeat
 from typing import Any
 
 from hashstore.errors import InputError
 from hashstore.reading import layout
 from hashstore.reading.cells import Shape, is_item_name, shape_of
-from hashstore.reading.formats.grids import Grid
+from hashstore.reading.formats.grids import Grid, Record
 from hashstore.reading.layout import FIRST_SPACE, LAST_SPACE, NO_DELIMITER
 from hashstore.reading.model import (
     MOST_COLUMNS,
@@ -33,22 +34,37 @@ _SQL_STRING = re.compile(r"(?:^|[,|\t])'[^']*(?:''[^']*)*'(?:$|[,|\t])")
 def read_table(text: Text, options: ReadOptions, settings: Settings) -> Table:
     csv.field_size_limit(LONGEST_LINE)
     lines = _first_lines(text)
-    # This is more than the widest vector takes, so enough to show the delimiter.
+    # Even the widest vector is shorter than this, so it is enough to find the delimiter.
     shortened = [line[: _SAMPLE_CHARACTERS * 2] for line in lines]
-    delimiter = options.delimiter or layout.find_delimiter(shortened, options.form)
+    free_text = settings.kind == "objects"
+    # Under a header of one name, commas and spaces are part of the text.
+    lone = free_text and lines and lines[0].strip('"') == options.item_column
+    delimiter = options.delimiter or (
+        NO_DELIMITER if lone else layout.find_delimiter(shortened, options.form)
+    )
     # SQLite's quote mode puts all text in single quotes.
     sql = lines and all(line.count("'") % 2 == 0 and _SQL_STRING.search(line) for line in shortened)
+    sql = sql and not (free_text and delimiter == NO_DELIMITER)
     quote = "'" if sql and not lines[0].startswith('"') else '"'
+    splitter = partial(_Splitter, text, delimiter, quote)
+    sample, is_comment = _sample(splitter(_is_comment)), _is_comment
+    if free_text and sample:
+        has_columns = layout.usual_width([cells for _, cells in sample]) > 1
+        is_comment = partial(_is_comment_among_texts, sample[0][0], has_columns)
+        sample = _sample(splitter(is_comment))
+    grid = Grid(text.name, "line", sample, options, settings.kind)
+    return grid.table(lambda _: splitter(is_comment).blocks(grid), typed=False)
+
+
+def _sample(splitter: "_Splitter") -> list[Record]:
     sample, size = [], 0
-    for place, cells in islice(_Splitter(text, delimiter, quote).records(), SAMPLE_ROWS):
+    for place, cells in islice(splitter.records(), SAMPLE_ROWS):
         if not isinstance(cells, Bad):
             sample.append((place, cells))
-            if (size := size + sum(map(len, cells)) + len(cells)) > _SAMPLE_CHARACTERS and sample[
-                3:
-            ]:
+            size += sum(map(len, cells)) + len(cells)
+            if size > _SAMPLE_CHARACTERS and len(sample) > 3:
                 break
-    grid = Grid(text.name, "line", sample, options, settings.kind)
-    return grid.table(lambda _: _Splitter(text, delimiter, quote).blocks(grid), typed=False)
+    return sample
 
 
 def _first_lines(text: Text) -> list[str]:
@@ -64,7 +80,10 @@ def _first_lines(text: Text) -> list[str]:
 class _Splitter:
     """One pass over a table. A chunk of regular lines is split in bulk, any other line by line."""
 
-    def __init__(self, text: Text, delimiter: str, quote: str) -> None:
+    def __init__(
+        self, text: Text, delimiter: str, quote: str, is_comment: Callable[[list[str], int], bool]
+    ) -> None:
+        self._is_comment = is_comment
         self._text, self._delimiter, self._quote = text, delimiter, quote
         self._dialect = csv.reader(
             [], delimiter=delimiter, quotechar=quote, skipinitialspace=True
@@ -78,7 +97,7 @@ class _Splitter:
 
     def blocks(self, grid: Grid) -> Iterator[Block]:
         for number, chunk in self._chunks:
-            # Cutting off the title and the header lets the rest of their chunk go in bulk.
+            # With the title and the header cut off, the rest of their chunk can be split in bulk.
             if 0 <= grid.last_skipped - number < 99:
                 *skipped, chunk = (chunk + "\n").split("\n", grid.last_skipped - number + 1)
                 if any(line.count(self._quote) % 2 for line in skipped):
@@ -93,7 +112,7 @@ class _Splitter:
                 yield Block(range(number, number + len(columns[0])), columns)
 
     def _in_bulk(self, chunk: str, grid: Grid) -> list[list[str]] | None:
-        """What `_line_by_line` would give, or None if a line needs its care."""
+        """What `_line_by_line` would give, or None if some line needs that slower way."""
         delimiter, width = self._delimiter, grid.width
         if delimiter in (" ", FIRST_SPACE, LAST_SPACE) or len(chunk) > 4 * _SAMPLE_CHARACTERS:
             return None
@@ -131,7 +150,7 @@ class _Splitter:
         while self._waiting:
             number, line = self._waiting.popleft()
             cells = self._split(number, line.lstrip("\ufeff").replace("\0", ""))
-            if cells and cells[0][:1] in "#sS" and _is_comment(cells, number):
+            if cells and cells[0][:1] in "#sS" and self._is_comment(cells, number):
                 continue
             while cells and not cells[-1]:
                 cells.pop()
@@ -173,7 +192,7 @@ class _Splitter:
         return f"{self._quote}{match[0]}{self._quote}" if whole else match[0]
 
     def _require_narrow(self, number: int, line: str) -> None:
-        """A line that seems to have no delimiter may be one that is too long to show it."""
+        """Refuse a line of too many fields. If no delimiter was found, each one is tried."""
         quoted = _QUOTED if self._quote == '"' else '"'
         whole = self._delimiter in (NO_DELIMITER, FIRST_SPACE, LAST_SPACE)
         for mark in layout.DELIMITERS + " " if whole else self._delimiter:
@@ -215,6 +234,11 @@ def _is_comment(cells: list[str], line: int) -> bool:
         )
         return len(cells) == 1 or (first[:2] == "# " and wordy)
     return line == 1 and not any(cells[1:]) and first.lower().startswith("sep=")
+
+
+def _is_comment_among_texts(first_row: int, has_columns: bool, cells: list[str], line: int) -> bool:
+    """A text may start with "#". So a comment must be above the table, or lack its columns."""
+    return _is_comment(cells, line) and (line < first_row or (has_columns and len(cells) == 1))
 
 
 def read_lines(text: Text) -> Table:

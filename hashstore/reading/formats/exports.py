@@ -37,7 +37,7 @@ def read_export(text: Text, first_line: str, options: ReadOptions, settings: Set
     header = ["key", item_name, "payload"]
 
     def is_header(number: int, line: str) -> bool:
-        """No item looks like the header, which a filter such as grep may have dropped."""
+        """The header is found by its text, since a filter such as grep may have dropped it."""
         if len(line) > 999 or item_name not in line.lower():
             return False
         names = [_unquoted(field.strip()).lower() for field in line.rstrip().split("\t")]

@@ -7,7 +7,7 @@ from hashstore.reading.cells import is_item_name, is_label_name
 from hashstore.reading.layout import HeaderFinder, usual_width
 from hashstore.reading.model import Bad, Block, ReadOptions, Table, sample_of, shown
 
-# A line or row number, and the cells less the empty ones at their end.
+# A line or row number, and its cells, without any empty ones at the end.
 Record = tuple[int, list[Any]]
 
 
@@ -30,7 +30,10 @@ class Grid:
         self.last_skipped = places[start - 1] if start else 0
         self.names = distinct_names(self.header or [""] * max(usual_width(rows[start:]), 1))
         self.width = len(self.names)
-        self._header_cells = rows[start - 1] if self.header else None
+        # Files that were joined with cat repeat their header. But in a lone column of objects
+        # called "word", a later "word" is an object.
+        may_repeat = self.header and (self.width > 1 or kind != "objects")
+        self._header_cells = rows[start - 1] if may_repeat else None
         self._body = sample[start:]
         if self.header and self.width == 1 and not is_item_name(self.names[0], None):
             options.note(
@@ -38,10 +41,10 @@ class Grid:
             )
 
     def block(self, records: Iterable[tuple[int, Any]], empty: Any) -> Block:
-        """Records as columns. Spreadsheets drop a row's last cells if they are `empty`."""
+        """Records as columns. Short rows are filled with `empty`, as spreadsheets cut them."""
         places, rows, faults = [], [], []
         for place, cells in records:
-            if place <= self.last_skipped or cells == self._header_cells:  # cat repeats a header.
+            if place <= self.last_skipped or cells == self._header_cells:
                 continue
             if isinstance(cells, Bad):
                 faults.append((place, cells.reason))
@@ -60,7 +63,7 @@ class Grid:
         labelled = self.header and self.width > 1 and is_label_name(self.header[0])
         return Table(
             self._name, self._unit, self.names, sample, blocks, headed=self.header is not None,
-            typed=typed, labels=0 if labelled else None, blank_is_missing=True,
+            typed=typed, labels=0 if labelled else None, is_grid=True,
         )  # fmt: skip
 
 

@@ -38,10 +38,12 @@ _VALUES_PER_RUN = 128
 def read_json(text: Text, format: str, options: ReadOptions, settings: Settings) -> Table:
     if format == "jsonl":
         return _entry_table(text, lambda: _line_entries(text), options, settings)
-    members = _outline(text) if format != "json-rows" else {}
+    members, one_line = _outline(text) if format != "json-rows" else ({}, False)
     layout, wanted = "columns" if format == "json-columns" else "rows", list(members)
     if members and format == "json":
-        layout, wanted = find_layout(text.name, members, options.item_column, settings.kind)
+        layout, wanted = find_layout(
+            text.name, members, options.item_column, settings.kind, one_line=one_line
+        )
     if layout == "columns":
         return _column_table(text, wanted, options)
     if layout == "split":
@@ -63,14 +65,15 @@ def _line_entries(text: Text) -> Iterator[Entry]:
         yield number, None, value
 
 
-def _outline(text: Text) -> dict[str, Member]:
-    """The first members of a document that is an object."""
+def _outline(text: Text) -> tuple[dict[str, Member], bool]:
+    """The first members of a document that is an object, and whether they are all on one line."""
     members: dict[str, Member] = {}
     with text.open() as stream:
         scanner = Scanner(text, stream)
-        for _, name in (
-            islice(scanner.members(), _MEMBERS_OUTLINED) if scanner.peek() == "{" else ()
-        ):
+        if scanner.peek() != "{":
+            return {}, False
+        first_line = scanner.line
+        for _, name in islice(scanner.members(), _MEMBERS_OUTLINED):
             if (opener := scanner.peek()) not in ("[", "{"):
                 members[str(name)] = Member("", None, scanner.value())
                 continue
@@ -78,7 +81,7 @@ def _outline(text: Text) -> dict[str, Member]:
             members[str(name)] = Member("" if first_name == TAG else opener, first_name, first)
             if not ended:
                 break
-    return members
+    return members, scanner.line == first_line
 
 
 def _document_entries(text: Text, layout: str, wanted: list[str]) -> Iterator[Entry]:
@@ -190,7 +193,7 @@ class _SpooledColumns:
 
 
 def _sound(text: Text, entries: Iterator[Entry]) -> Iterator[Entry]:
-    """A value that is left out of one column would shift it against the others."""
+    """Stop at a bad value. Skipping it would put its column out of step with the others."""
     for line, name, value in entries:
         if isinstance(value, Bad):
             raise InputError(f"{text.name}, line {line}: {value.reason}")

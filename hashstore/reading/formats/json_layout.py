@@ -5,10 +5,12 @@ import re
 from typing import Any, NamedTuple
 
 from hashstore.errors import InputError
-from hashstore.reading.cells import ITEM_LIKE, Shape, is_item_name, is_key_name, shape_of
+from hashstore.reading.cells import ITEM_LIKE, NUMERIC, Shape, is_item_name, is_key_name, shape_of
 from hashstore.reading.model import EXPORT_FIELD, listed
 
 _KEY_LIKE = (Shape.TEXT, Shape.INTEGER, Shape.LONG, Shape.CODE)
+# A single line of JSON Lines may hold this many values that look like items, such as checksums.
+_ITEMS_IN_ONE_RECORD = 8
 
 
 class Member(NamedTuple):
@@ -39,18 +41,20 @@ def json_format(head: str, suffix: str) -> str | None:
 
 
 def find_layout(
-    source: str, members: dict[str, Member], item: Any, kind: str | None
+    source: str, members: dict[str, Member], item: Any, kind: str | None, *, one_line: bool
 ) -> tuple[str, list[str]]:
     """One of "rows", "record", "split", "wrapped" and "columns", with the members that it needs.
 
-    In "rows" each member is a key and its item, and in "wrapped" one member is a list of records.
+    In "rows" each member is a key and its item. In "record" the object is a single row. "split" is
+    pandas' layout of that name. In "wrapped" one member is a list of records, and in "columns"
+    each member is a column.
     """
     names, openers = list(members), {member.opener for member in members.values()}
     shapes = {name: shape_of(member.first) for name, member in members.items()}
     nests = [name for name in names if members[name].opener]
     named = [n for n in names if n == item or is_item_name(n, kind if kind == "objects" else None)]
     keyed = [n for n in names if is_key_name(n) and shapes[n] in _KEY_LIKE and n not in named]
-    if EXPORT_FIELD in names or (kind == "objects" and "object" in names):
+    if EXPORT_FIELD in names or (kind == "objects" and "object" in names and (one_line or keyed)):
         return "record", []
     if {"columns", "data"} <= set(nests) and isinstance(members["data"].first, list | None):
         return "split", []
@@ -68,8 +72,10 @@ def find_layout(
         return "rows", []
     key_columns = [name for name in keyed if labelled or members[name].opener == "["]
     item_columns = [name for name in nests if name in named and shapes[name] in ITEM_LIKE]
-    scalars = [name for name in named if name not in nests]
-    if (key_columns and not scalars) or (item_columns and (key_columns or not keyed)):
+    # These hold a single item: a scalar, or a flat list of numbers that can only be one vector.
+    flat = [n for n in nests if members[n].opener == "[" and shapes[n] in NUMERIC]
+    singles = [n for n in named if n not in nests or (n in flat and is_item_name(n, "vectors"))]
+    if (key_columns and not singles) or (item_columns and (key_columns or not keyed)):
         return "columns", item_columns[:1] + key_columns
     lists = [n for n in nests if members[n].opener == "[" and isinstance(members[n].first, dict)]
     values = [
@@ -77,7 +83,17 @@ def find_layout(
     ]
     if len(lists) == 1 and not values:
         return "wrapped", lists
-    return "record" if set(named) - set(lists) else "rows", []
+    # Among the keys of rows, one may happen to be "code" or "text". Read as a single record, such
+    # an object would have all its other rows put into one payload.
+    if kind == "objects":
+        many_items = not keyed and item is None
+    else:
+        items = [n for n in names if n in flat or (n not in nests and shapes[n] in ITEM_LIKE)]
+        present = [name for name in names if shapes[name] is not Shape.MISSING]
+        fewest = _ITEMS_IN_ONE_RECORD + 1 if one_line else 2
+        many_items = len(items) >= fewest and 4 * len(items) > 3 * len(present)
+        many_items = many_items and not set(items) <= {*named, *keyed}
+    return "record" if set(named) - set(lists) and not many_items else "rows", []
 
 
 def _look(scalar: Any) -> Any:

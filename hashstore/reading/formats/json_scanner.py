@@ -1,4 +1,4 @@
-"""Takes a JSON document apart a value at a time, in memory that does not follow its size."""
+"""Takes a JSON document apart a value at a time, without holding all of it in memory."""
 
 import re
 from collections.abc import Iterator
@@ -14,9 +14,10 @@ MOST_VALUES = 1_000_000
 _SPACE = re.compile(r"\s*")
 _STRING = r'"(?:[^"\\]++|\\.)*+"?'
 _UP_TO_BRACKET = re.compile(r'(?:[^"\[\]{}]++|"(?:[^"\\]++|\\.)*+")*+')
-# A bracket takes about as long to pass as this many other characters.
+# Skipping a bracket takes about as long as skipping this many other characters.
 _EFFORT_PER_BRACKET = 200
 _NULLS_PASSED = 1000
+_INTEGERS_PASSED = 100
 
 # A line number, the entry's name if it is a member of an object, and its value or `Bad`.
 Entry = tuple[int, str | None, Any]
@@ -87,13 +88,18 @@ class Scanner:
     def first_entry(self) -> tuple[Any, Any, bool]:
         """Pass quickly over an array or object, but give up on a very long one.
 
-        Returns the name and value of its first entry that is not null, and whether its end came.
+        Returns the name and value of its first entry that is not null, and whether the end was
+        reached. In a list of numbers an early fraction is preferred, since 0.0 may be written as 0.
         """
-        for count, (_, name, value) in enumerate(self.entries()):  # noqa: B007
-            if value is not None or count == _NULLS_PASSED:
+        name = value = None
+        for count, (_, entry_name, entry) in enumerate(self.entries()):
+            if value is None or isinstance(entry, float):
+                name, value = entry_name, entry
+            may_be_fractions = type(value) is int and name is None and count < _INTEGERS_PASSED
+            if (value is not None and not may_be_fractions) or count == _NULLS_PASSED:
                 break
         else:
-            return None, None, True
+            return name, value, True
         depth, effort = 1, 0
         while depth and effort < 4 * LONGEST_LINE:
             end = _UP_TO_BRACKET.match(self._window, self._at).end()  # type: ignore[union-attr]

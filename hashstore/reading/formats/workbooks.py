@@ -24,7 +24,8 @@ _ROW_END = re.compile(rb"(?:row|si|mergeCells|hyperlinks)>|<(?:\w+:)?(?:row|hype
 
 
 @contextmanager
-def _worded(name: str) -> Iterator[None]:
+def _as_input_errors(name: str) -> Iterator[None]:
+    """Turn whatever openpyxl raises for a damaged file into an `InputError`."""
     faults = (
         zipfile.BadZipFile,
         zlib.error,
@@ -42,7 +43,7 @@ def _worded(name: str) -> Iterator[None]:
         raise
     except faults as error:
         raise InputError(
-            f"{name} is no sound .xlsx workbook ({error}); save it again, or as CSV"
+            f"{name} is not a valid .xlsx workbook ({error}); save it again, or as CSV"
         ) from None
 
 
@@ -50,7 +51,7 @@ def read_workbook(
     source: Source, options: ReadOptions, settings: Settings, stack: ExitStack
 ) -> Table:
     file = source.as_file()
-    with _worded(source.name):
+    with _as_input_errors(source.name):
         _check_archive(source.name, zipfile.ZipFile(file))
         openpyxl = optional("openpyxl", f"reading {source.name}")
         workbook = openpyxl.load_workbook(file, read_only=True, data_only=True, keep_links=False)
@@ -75,7 +76,7 @@ def read_workbook(
     def blocks(wanted: list[int]) -> Iterator[Block]:
         records = map(shifted, _records(sheet))
         while True:
-            with _worded(source.name):
+            with _as_input_errors(source.name):
                 run = list(islice(records, _CELLS_PER_BLOCK // grid.width + 1))
             if not run:
                 return
@@ -146,6 +147,6 @@ def _cell(value: Any) -> Any:
     if isinstance(value, str):
         return value.strip() or None
     if type(value) in (int, float) and abs(value) < 1e300:
-        # Every number is a double there. As a float, a long one is refused as a hash or a key.
+        # Excel stores numbers as doubles. A long one stays a float, to be refused as a hash or key.
         return int(value) if abs(value) < _LEAST_ROUNDED and value == int(value) else float(value)
     return value
