@@ -183,7 +183,10 @@ def _text_array(texts: Any) -> Any:
 
 
 def _inferred(arrow: Any, values: list[Any]) -> Any:
-    """The values as one Arrow type, or None if that would change any, as 1 beside "a" or 0.5."""
+    """The values as one Arrow type, or None if they have none that keeps them all the same.
+
+    An integer beside floats may become the equal float. A bool may not become a number.
+    """
     try:
         array = arrow.array(values)
         return array if _same(values, array.to_pylist()) else None
@@ -198,6 +201,8 @@ def _same(given: Any, back: Any) -> bool:
     if isinstance(given, np.ndarray | list | tuple) and isinstance(back, list):
         given = given.tolist() if isinstance(given, np.ndarray) else given
         return len(given) == len(back) and all(map(_same, given, back))
+    if isinstance(given, bool) != isinstance(back, bool):  # In Python, True equals 1.0.
+        return False
     return bool(given == back or (given != given and back != back))
 
 

@@ -165,6 +165,27 @@ def test_a_pandas_frame_with_the_default_labels_deletes_its_values(store):
     assert list(index) == [0, 1]
 
 
+def test_a_missing_cell_of_a_payload_table_does_not_exist(store, table):
+    index = store.codes("codes", 8)
+    index.add_many(range(2), payloads=table(name=["a", None]))
+    assert index.get(1).payload == {"name": None}
+    assert list(index.keys(where={"name": {"$exists": False}})) == [1]
+
+
+def test_a_lazy_frame_is_refused_with_advice(store):
+    lazy = pytest.importorskip("polars").LazyFrame({"id": [0]})
+    with pytest.raises(InputError, match=r"keys is a LazyFrame; call its collect\(\)"):
+        store.codes("codes", 8).delete_many(lazy)
+
+
+def test_a_bool_beside_a_float_stays_a_bool_through_arrow(store):
+    pytest.importorskip("pyarrow")
+    index, copy = store.codes("codes", 8), store.codes("copy", 8)
+    index.add_many(range(2), payloads=[{"f": 0.5}, {"f": True}])
+    copy.add_table(index.to_arrow())
+    assert repr([record.payload for record in copy.records()]) == "[{'f': 0.5}, {'f': True}]"
+
+
 def test_a_missing_key_is_named_at_its_own_row(store, table):
     with pytest.raises(InputError, match="key of item 2 is missing"):
         store.codes("codes", 8).add_many(range(3), table(id=[7, 8, None]))

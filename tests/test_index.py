@@ -42,6 +42,13 @@ def test_an_empty_index_an_empty_batch_and_a_large_k_just_work(index):
     assert index.search(0, k=1000) == [("a", 1, None)]
 
 
+def test_an_emptied_index_of_str_keys_still_gives_object_arrays(index):
+    index.delete(index.add(1, "a"))
+    index.compact()
+    # Repeated, because a process's first searches take another path than its later ones.
+    assert {index.search(1).keys.dtype for _ in range(30)} == {np.dtype(object)}
+
+
 def test_automatic_keys_go_on_from_the_largest_ever_held(index):
     assert index.add_many([1, 2]).tolist() == [0, 1]
     assert index.add(3, key=np.int16(100)) == 100

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from hashstore.dataframes import optional
 from hashstore.errors import InputError
 from hashstore.forking import load
 
@@ -37,11 +38,14 @@ def as_sequence(values: Any, what: str, rows_are_dicts: bool, as_numbers: bool) 
     A frame stands for its rows as dicts if `rows_are_dicts`, and otherwise for its only column.
     With `as_numbers`, a column of integers with none missing gives arrays, and not lists.
     """
+    if hasattr(type(values), "collect") and hasattr(type(values), "collect_schema"):  # polars
+        raise InputError(f"{what} is a {type(values).__name__}; call its collect() first")
     frame = _frame(values)
     if frame is None and (column := _column(values, as_numbers)) is not None:
         return column
     if frame is None and hasattr(values, "__arrow_c_stream__"):  # Such as a database's result.
-        frame = _frame(_arrow_table(values, what))
+        arrow = optional("pyarrow", f"reading {what} from a {type(values).__name__}")
+        frame = _frame(arrow.table(values))
     if frame is None:
         return None
     names = ", ".join(map(repr, frame.names[:5])) + ", ..." * (len(frame.names) > 5)
@@ -63,7 +67,7 @@ def _frame(values: Any) -> _Frame | None:
         names = values.columns.tolist()
 
         def dicts(part: Any) -> list[dict[Any, Any]]:
-            columns = [part.iloc[:, number].tolist() for number in range(len(names))]
+            columns = [_pandas_cells(part.iloc[:, number]) for number in range(len(names))]
             rows = zip(*columns, strict=True) if columns else [()] * len(part)
             return [dict(zip(names, row, strict=True)) for row in rows]
 
@@ -73,6 +77,15 @@ def _frame(values: Any) -> _Frame | None:
     if hasattr(kind, "column_names") and hasattr(kind, "to_pylist"):  # pyarrow
         return _Frame(values.column_names, values.column, Converted(values, kind.to_pylist))
     return None
+
+
+def _pandas_cells(column: Any) -> list[Any]:
+    """pandas marks missing text with NaN, which `$exists` would take for a value. Give None."""
+    cells = column.tolist()
+    if column.dtype.kind != "f":
+        for position in np.flatnonzero(column.isna()).tolist():
+            cells[position] = None
+    return cells
 
 
 def _column(values: Any, as_numbers: bool) -> Any:
@@ -93,13 +106,3 @@ def _column(values: Any, as_numbers: bool) -> Any:
 
 
 _POLARS_INTEGERS = {f"{sign}Int{bits}" for sign in ("", "U") for bits in (8, 16, 32, 64)}
-
-
-def _arrow_table(values: Any, what: str) -> Any:
-    try:
-        return load("pyarrow").table(values)
-    except ImportError:
-        raise InputError(
-            f"{what} is a {type(values).__name__}, and reading it needs pyarrow: "
-            "pip install pyarrow"
-        ) from None

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import sys
 from collections.abc import Sequence
 from pathlib import PurePath
 from typing import Any, NamedTuple
@@ -11,7 +10,7 @@ import mmh3
 import numpy as np
 
 from hashstore.errors import InputError
-from hashstore.index.scalars import is_missing
+from hashstore.index.scalars import is_missing, is_uuid
 from hashstore.results import Key
 
 MAX_KEY_BYTES = 64 << 10
@@ -67,10 +66,7 @@ def fingerprints(texts: list[bytes]) -> np.ndarray:
 
 def plain_key(value: Any) -> Any:
     """A path or a UUID stands for its text."""
-    uuid = sys.modules.get("uuid")
-    if isinstance(value, PurePath) or (uuid and isinstance(value, uuid.UUID)):
-        return str(value)
-    return value
+    return str(value) if isinstance(value, PurePath) or is_uuid(value) else value
 
 
 def parse_key(value: Any) -> PlainKey:

@@ -36,6 +36,10 @@ def is_missing(value: Any) -> bool:
     return isinstance(value, np.datetime64) and bool(np.isnat(value))
 
 
+def is_uuid(value: Any) -> bool:
+    return isinstance(value, _class("uuid", "UUID") or ())
+
+
 def packed(value: Any) -> bytes | None:
     """The contents of a value's extension, or None if it is of none of these types."""
     kind = type(value)

@@ -199,7 +199,9 @@ class SearchCalls(IndexKind, Generic[Item]):
                 search = LoneFilteredSearch(request, bits, self._lone_search, snapshot).search
             if search is None:
                 return None
-            keys_are_rows = keys.KeyMap.of(snapshot).offset == 0
+            # An emptied index of str keys has the offset 0 too, but its keys are not integers.
+            has_text = snapshot.manifest.key_type == "str"
+            keys_are_rows = not has_text and keys.KeyMap.of(snapshot).offset == 0
             last = snapshot.cache[use] = (k, radius, recall, method, search, keys_are_rows)
         try:
             found = last[4](query) if where is None else last[4](self, snapshot, query, where)

@@ -4,6 +4,8 @@ import random
 import time
 from datetime import date, datetime
 from decimal import Decimal
+from pathlib import Path
+from uuid import UUID
 
 import numpy as np
 import pytest
@@ -38,6 +40,7 @@ def index(store):
         ({"n": None}, r"field 'n'.*\$exists"),
         ({"n": [1, 2]}, r"field 'n'.*\$in"),
         ({"n": Decimal(1)}, "field 'n' is compared with a Decimal"),
+        ({"n": np.datetime64(10**15, "D")}, "field 'n' cannot be compared"),
         ({"n": {"$in": "abc"}}, r"\$in of field 'n' must be a collection"),
         ({"n": {"$exists": 1}}, "field 'n' takes True or False"),
     ],
@@ -116,6 +119,16 @@ def test_a_kind_that_an_indexed_field_never_held_is_an_error(index, store):
         )
     index.index_fields()
     assert (index.info().fields, index.count({"year": 2019})) == ((), 0)
+
+
+def test_a_subclass_of_uuid_compares_as_a_uuid_and_a_path_as_its_text(index):
+    class DriversUUID(UUID):
+        pass
+
+    values = [UUID(int=3), str(UUID(int=3)), "a.jpg"]
+    keys = index.add_many(range(3), payloads=[{"f": value} for value in values])
+    assert list(index.keys(where={"f": DriversUUID(int=3)})) == [keys[0]]
+    assert list(index.keys(where={"f": Path("a.jpg")})) == [keys[2]]
 
 
 def test_bad_names_of_fields(index):

@@ -6,13 +6,13 @@ import math
 import struct
 import sys
 from datetime import date
+from pathlib import PurePath
 from typing import Any
 
 import numpy as np
 
 from hashstore.errors import InputError
 from hashstore.index import scalars
-from hashstore.index.key_input import plain_key
 from hashstore.kernels.filters import records
 
 # A kind, a float, an integer and a text, as in `records.OPERAND`. These sort as the values do.
@@ -63,14 +63,14 @@ def operand_of(value: Any, field: str) -> Operand | None:
         )
     try:
         packed = scalars.packed(value)
-    except ValueError as error:
+    except (ValueError, OverflowError) as error:
         raise InputError(f"field {field!r} cannot be compared with that: {error}") from None
     if packed and packed[0] in _KINDS_OF_TIME:
         return _KINDS_OF_TIME[packed[0]], 0.0, _COUNT(packed)[0], b""
-    if packed and packed[0] == scalars.UUID:
-        return records.UUID, 0.0, 0, packed[1:]
-    if (text := plain_key(value)) is not value:
-        return operand_of(text, field)
+    if scalars.is_uuid(value):  # Some database drivers give a subclass.
+        return records.UUID, 0.0, 0, value.bytes
+    if isinstance(value, PurePath):
+        return operand_of(str(value), field)
     advice = '; for any of several values use {"$in": [...]}' * isinstance(
         value, list | tuple | set
     )
