@@ -142,7 +142,7 @@ def _arrow_values(column: Any) -> Column:
     kind = column.type
     if types.is_string(kind) or types.is_large_string(kind) or types.is_binary(kind):
         return column.to_numpy(zero_copy_only=False).tolist()  # Several times faster.
-    if types.is_timestamp(kind) and kind.unit == "ns":  # Which a datetime cannot hold.
+    if types.is_timestamp(kind) and kind.unit == "ns":  # A datetime has no nanoseconds.
         column = column.cast(arrow.timestamp("us", kind.tz), safe=False)
     return column.to_pylist()
 
@@ -195,7 +195,11 @@ def _inferred(arrow: Any, values: list[Any]) -> Any:
 
 
 def _same(given: Any, back: Any) -> bool:
-    """Arrow may give a dict the fields that only others had, as nulls, and a tuple as a list."""
+    """Whether a value came back from Arrow unchanged.
+
+    Two changes are allowed. A dict may gain the fields of other dicts, with None as their values.
+    A tuple or an array may come back as a list.
+    """
     if isinstance(given, dict) and isinstance(back, dict):
         return given.keys() <= back.keys() and all(_same(given.get(n), back[n]) for n in back)
     if isinstance(given, np.ndarray | list | tuple) and isinstance(back, list):

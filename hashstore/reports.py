@@ -162,7 +162,7 @@ class TuneReport:
         times = None
         if self.seconds_before is not None and self.seconds_after is not None:
             times = (
-                f"{self.seconds_before * 1e6:,.1f} -> {self.seconds_after * 1e6:,.1f} us a query"
+                f"{self.seconds_before * 1e6:,.1f} -> {self.seconds_after * 1e6:,.1f} us per query"
             )
         rows = [
             ("method", self.method),

@@ -244,7 +244,7 @@ class BatchHits(Sequence[Hits]):
 
         Returns:
             `(distances, keys)`, padded to the longest answer. Padding has a distance of -1, and
-            a key of -1 or, for string keys, None. Where those could be real, go by `offsets`.
+            a key of -1 or, for string keys, None. If -1 can be real, use `offsets` instead.
 
         Example:
             >>> index = store.codes("hashes", bits=8)

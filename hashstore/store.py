@@ -52,13 +52,13 @@ def open(
             changes, such as one on a read-only disk.
         timeout: The seconds that a write waits for another writer.
         auto_compact: Whether a write gives back the space of deleted and replaced items, once
-            they outweigh the others.
+            they take more than the live ones. With over 200 MiB of live items, call `compact`.
 
     Returns:
         The `Store`. Close it, or use it in a `with` block.
 
     Raises:
-        InputError: The path is a file, or a directory that holds something else.
+        InputError: The path is a file or holds something else, or the timeout is not acceptable.
         StorageError: The directory cannot be read or made.
         FormatVersionError: The store is of a newer format.
 
@@ -86,10 +86,10 @@ class Store:
             changes, such as one on a read-only disk.
         timeout: The seconds that a write waits for another writer.
         auto_compact: Whether a write gives back the space of deleted and replaced items, once
-            they outweigh the others.
+            they take more than the live ones. With over 200 MiB of live items, call `compact`.
 
     Raises:
-        InputError: The path is a file, or a directory that holds something else.
+        InputError: The path is a file or holds something else, or the timeout is not acceptable.
         StorageError: The directory cannot be read or made.
         FormatVersionError: The store is of a newer format.
 
@@ -167,8 +167,8 @@ class Store:
         Args:
             name: Any text of 1 to 1,024 characters.
             dim: The length of a vector, from 1 to 65,536. A new index needs it.
-            metric: "l2", the default, is Euclidean distance, not squared. "cosine" is 1 less the
-                cosine, and "ip" is 1 less the inner product.
+            metric: "l2", the default, is Euclidean distance, not squared. "cosine" is 1 minus the
+                cosine, and "ip" is 1 minus the inner product.
             dtype: What is stored: "float32", the default, "float16" or "uint8".
 
         Returns:
@@ -206,8 +206,9 @@ class Store:
             The `ObjectIndex`.
 
         Raises:
-            InputError: A setting is not acceptable, or a new index lacks one that it needs.
-            SchemaError: The index exists with other settings, or is of another kind.
+            InputError: A setting is not acceptable.
+            SchemaError: The index has another version or is of another kind, or the function gives
+                other distances than it did before.
             ReadOnlyError: The index does not exist, and the store is open only for reading.
 
         Example:
@@ -352,7 +353,7 @@ class Store:
         return kind(self._files(pointer), self)
 
     def _table_reader(self) -> Any:
-        """The reader behind `add_table`, which knows every kind of index and so lies above them."""
+        """The module behind `add_table`. It is in a higher layer, so indexes cannot import it."""
         return load("hashstore.reading.importing")
 
     def _pointer(self, name: str) -> Pointer | None:

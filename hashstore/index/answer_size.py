@@ -11,7 +11,8 @@ from hashstore.index.query import Answers, Request
 from hashstore.storage import machine
 from hashstore.storage.snapshot import Snapshot
 
-# A hit is copied once on its way to the caller. Text keys and payloads are Python objects.
+# The memory that one hit takes, counting the one copy that is made on its way to the caller. A text
+# key or a payload adds a Python object.
 _BYTES_PER_HIT, _BYTES_PER_OBJECT = 32, 64
 # A part of a batch is cut so that it should take no more than this share of the memory.
 _SHARE_PER_PART = 1 / 16
@@ -36,7 +37,7 @@ def within_memory(
     snapshot: Snapshot,
     payloads: bool,
 ) -> Answers:
-    """`search(queries)`, in parts if the answer could be too large."""
+    """Run `search(queries)`, in parts if the answer could be too large to hold."""
     manifest, count = snapshot.manifest, len(queries)
     most_each = min(request.k, manifest.live_keys)
     if request.only_listed:
@@ -50,7 +51,8 @@ def within_memory(
     if request.radius == math.inf and not len(request.listed):
         raise too_large(count, count * most_each)
 
-    # The first part fits whatever it finds. Later ones go by what has been found so far.
+    # The first part is small enough to fit even if every query finds the most hits that it can.
+    # Later parts are sized by the hits per query that have been found so far.
     parts, done, hits, each = [], 0, 0, float(most_each)
     while done < count:
         length = max(int(room * (_SHARE_PER_PART if done else 0.25) / each), 1)

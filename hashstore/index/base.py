@@ -44,7 +44,8 @@ class Index(WriteCalls[Item], ReadCalls, SearchCalls[Item], FrameCalls):
     """
 
     if TYPE_CHECKING:
-        # `store[name]` may be of any kind. Objects have only the first of these.
+        # Declared so that these calls on `store[name]`, which may be of any kind, pass a type
+        # checker. An index of objects has only `tune`.
         def tune(self, *arguments: Any, **options: Any) -> TuneReport: ...
         def pairs(self, *arguments: Any, **options: Any) -> PairStream: ...
         def groups(self, *arguments: Any, **options: Any) -> list[list[Key]]: ...
@@ -85,7 +86,7 @@ class Index(WriteCalls[Item], ReadCalls, SearchCalls[Item], FrameCalls):
             0
         """
         self._files.require_writable()
-        with contextlib.closing(self._files.reopened()) as fresh:  # Which checks the files' sizes.
+        with contextlib.closing(self._files.reopened()) as fresh:  # Opening checks the file sizes.
             load_kernels(fresh.snapshot(), self._plan_segment)
         with self._files.maintaining():
             rewrite(self._files, self._plan_segment, progress=progress)
@@ -99,7 +100,8 @@ class Index(WriteCalls[Item], ReadCalls, SearchCalls[Item], FrameCalls):
         copies the index, as `compact` does.
 
         Args:
-            *names: Up to 32 top-level entries of `dict` payloads. Any others lose their index.
+            *names: Up to 32 names of top-level entries in `dict` payloads. A field that was
+                indexed before, and is not named, loses its index.
 
         Raises:
             InputError: A name is not acceptable, or this was called inside a transaction.
@@ -156,7 +158,7 @@ class Index(WriteCalls[Item], ReadCalls, SearchCalls[Item], FrameCalls):
         return info.describe(self._files.pointer, snapshot, self._advice(snapshot))
 
     def _copy_to(self, target: Catalog) -> None:
-        """Make an index in another store, of this one's last commit."""
+        """Copy this index, as of its last commit, into another store."""
         with contextlib.closing(self._files.reopened()) as committed:
             snapshot, pointer = committed.snapshot(), committed.pointer
         target.create(

@@ -18,7 +18,8 @@ _ONE_VALUE = (str, bytes, bytearray, memoryview)
 _KEYS = ("keys", "among", "exclude", "involving")
 _IMMUTABLE = frozenset({str, bytes, int, float, bool, type(None)})
 _NESTING = (list, dict, tuple)
-# These hold all their values at once, so they cannot be reusing one.
+# These hold all their values at once. Unlike a generator, they cannot reuse one object for several
+# values, so the values need no copying.
 _CONTAINERS = (set, frozenset, dict, deque, KeysView, ValuesView)
 
 
@@ -75,7 +76,7 @@ class Feed:
 
 
 def detached(value: Any) -> Any:
-    """A copy of whatever can change in a value. A generator may refill what it has yielded."""
+    """Copy the mutable parts of a value, since a generator may overwrite what it has yielded."""
     kind = type(value)
     if kind in _IMMUTABLE:
         return value
@@ -87,7 +88,7 @@ def detached(value: Any) -> Any:
         return copy.deepcopy(value) if value.dtype.hasobject else value.copy()
     if kind is memoryview:
         return np.array(value).data if value.c_contiguous else value
-    # An object that is equal only to itself would not be the same query once it was copied.
+    # An object without its own `__eq__` is not copied, because the copy would not equal it.
     if kind.__eq__ is not object.__eq__ or hasattr(kind, "__array__"):
         with contextlib.suppress(TypeError, RuntimeError, copy.Error):
             return copy.deepcopy(value)
@@ -95,7 +96,7 @@ def detached(value: Any) -> Any:
 
 
 def _nested_copy(value: Any) -> Any:
-    """Without recursion, since a payload may be nested more deeply than Python allows calls."""
+    """Copy nested containers in a loop, since a payload may be deeper than the recursion limit."""
     copies: dict[int, Any] = {}  # By the id of the original.
     entered: set[int] = set()
     waiting = [(value, False)]

@@ -1,15 +1,17 @@
-"""A recall that holds for easy and hard queries alike: effort follows the distance found.
+"""Decides how hard an approximate search must work, so that easy and hard queries get the recall.
 
-An effort that serves queries with close neighbours is too little for one whose neighbours are far,
-because it comes from a new cluster or a filter has removed its close ones. A search can see that.
+Far neighbours take more effort to find than close ones. A query's neighbours are far when it comes
+from a new cluster, or when a filter has removed its close ones. A search can tell this from the
+distances that it has found so far, and then work harder.
 
-- A query's **reach** is the distance of its k-th neighbour, or the radius if it has fewer.
-- A method has a ladder of growing efforts, and each **rung** has a **limit**: the greatest reach at
-  which sample queries still got their recall with that effort.
-- A search climbs until the reach that it has found is within its rung's limit. What it finds is
-  never nearer than the truth, so it cannot stop too early. Above the top rung it is exact.
+- A query's **reach** is the distance of its k-th neighbour, or the radius if it has fewer than k.
+- A method has a list of growing efforts, each of which is called a **rung**. A rung has a
+  **limit**: the greatest reach at which sample queries still got the recall with that effort.
+- A search moves up the rungs until the reach that it has found is within its rung's limit. The
+  reach that it finds is never less than the true one, so it cannot stop too early. Past the last
+  rung, the search is exact.
 
-Samples are also tried with their nearest neighbours **left out**, to measure the far reaches.
+Samples are also tried with their nearest neighbours **left out**, to measure long reaches.
 """
 
 from __future__ import annotations
@@ -29,14 +31,16 @@ FORMAT_1_ADVICE = (
 )
 
 _LEFT_OUT = (32, 512)
-# A method that starts afresh at each rung climbs at most this many at once. A poor first answer
-# overstates the reach, and a modest effort often corrects it.
+# A method that starts afresh at each rung moves up by at most this many rungs at once. A poor first
+# answer overstates the reach, and a little more effort often corrects it.
 _LONGEST_LEAP = 8
-# Limits are worked out for several aims, each of which allows this many times the next's misses.
+# Limits are worked out for several target recalls, called aims. Each aim allows this many times as
+# many misses as the next higher one.
 _MISS_STEP = 1.25
 _STRICTER_AIMS, _LOWEST_AIM = 6, 0.3
 _FOLDS = 3
-# Left-out samples speak for unfiltered queries only beyond this share of the ordinary ones.
+# Samples with neighbours left out also count for unfiltered queries, but only at reaches that are
+# longer than those of this share of the ordinary samples, where ordinary ones are too few.
 _ORDINARY_SHARE = 0.98
 _FEWEST_TO_JUDGE = 30
 _HEADROOM = 0.05
@@ -54,7 +58,7 @@ def watched_rank(goal: Goal) -> int:
 
 
 def reaches(answers: Answers, rank: int, radius: float) -> np.ndarray:
-    """Each query's reach, as far as its answer shows."""
+    """Each query's reach according to its answer, which may overstate the true reach."""
     found = np.full(len(answers.counts), radius, np.float64)
     enough = answers.counts >= rank
     found[enough] = answers.distances[answers.offsets[:-1][enough] + rank - 1]
@@ -64,8 +68,8 @@ def reaches(answers: Answers, rank: int, radius: float) -> np.ndarray:
 def far_recalls(truth: Answers, found: Answers) -> np.ndarray:
     """As `recalls`, without the neighbours that are under half as far as a query's furthest.
 
-    Those are its own cluster, which is easy to find and which another query may lack. Every query
-    must have a true answer.
+    Such close neighbours are the query's own cluster. They are easy to find, so they would flatter
+    the recall of a query that has no cluster. Every query must have a true answer.
     """
     furthest = truth.distances[truth.offsets[1:] - 1]
     nearest = np.where(furthest > 0, furthest / 2, -np.inf)
@@ -76,11 +80,17 @@ def far_recalls(truth: Answers, found: Answers) -> np.ndarray:
 
 
 class Measurements(NamedTuple):
-    """What samples gave. `found`, `recall` and `cost` have a row for each rung.
+    """The results of running each sample query at each rung.
 
-    `left_out` is how many neighbours each sample lost, and `reach` its true reach without them.
-    `found` is the reach that it found. `cost` is a rung's mean, in any unit that `exact_cost`
-    shares. A method that `resumes` carries on from rung to rung, and pays only for the last.
+    Attributes:
+        left_out: For each sample, how many of its nearest neighbours were left out.
+        reach: For each sample, its true reach without those neighbours.
+        found: For each rung and sample, the reach that the search found.
+        recall: For each rung and sample, the recall that the search had.
+        cost: For each rung, the mean cost of a search.
+        exact_cost: The cost of an exact search, in the same unit.
+        resumes: Whether the method carries on from one rung to the next, and does not start
+            afresh. A search then costs only what its last rung does.
     """
 
     left_out: np.ndarray
@@ -120,8 +130,10 @@ class Measurements(NamedTuple):
 
 
 class Schedule(NamedTuple):
-    """`limits[i, j]` has a limit for each rung. They assure the recall `assured[i, j]` to searches
-    that exclude up to `left_out[i]` rows. The last `i` serves any filter.
+    """The limits of the rungs, for several recalls and several sizes of filter.
+
+    `limits[i, j]` has a limit for each rung. Those limits assure the recall `assured[i, j]` to
+    searches that exclude up to `left_out[i]` rows. The last `i` also serves any larger filter.
     """
 
     left_out: list[int]
@@ -154,7 +166,7 @@ class Schedule(NamedTuple):
         return cls([0, 1], np.array(limits), np.array([assured, assured]))
 
     def limits_for(self, request: Request, snapshot: Snapshot) -> np.ndarray | None:
-        """None where no rung serves, so that the answer must be exact. See also `Goal.covers`."""
+        """The limits for a request, or None if it must be exact. See also `Goal.covers`."""
         live_rows = snapshot.manifest.rows - snapshot.manifest.dead_rows
         return self.limits_at(request.recall, live_rows - request.eligible(live_rows))
 
@@ -168,14 +180,14 @@ class Schedule(NamedTuple):
 
 
 def first_rung(limits: np.ndarray) -> int:
-    """Where a search starts: no search may stop below it."""
+    """The rung at which a search starts. Lower ones have a limit of -inf, which no search meets."""
     return int(limits.searchsorted(-np.inf, "right"))
 
 
 def next_rungs(limits: np.ndarray, rungs: Any, found: np.ndarray) -> np.ndarray:
-    """Where searches go that found these reaches at these rungs.
+    """The next rung of each search, given its present rung and the reach that it `found` there.
 
-    That is the same rung for one that is done, and `len(limits)` for one that must be exact.
+    A search that is done keeps its rung. One that must be exact gets `len(limits)`.
     """
     return np.clip(limits.searchsorted(found), rungs, rungs + _LONGEST_LEAP)
 
@@ -214,7 +226,11 @@ def climb(
 
 
 def _relevant(measured: Measurements, excluded: int) -> Measurements:
-    """The samples that such a filter could make, and the others where those are too few."""
+    """The samples to fit limits to, for searches that exclude up to `excluded` rows.
+
+    They are the samples that lost no more neighbours than that. Few of those have a long reach, so
+    all samples with a long reach are added.
+    """
     possible = measured.left_out <= excluded
     edge = np.quantile(measured.reach[possible], _ORDINARY_SHARE, method="lower")
     return measured.of(possible | (measured.reach >= edge))
@@ -223,8 +239,8 @@ def _relevant(measured: Measurements, excluded: int) -> Measurements:
 def _fit_aim(measured: Measurements, aim: float) -> tuple[np.ndarray, float]:
     """Limits that give a recall of `aim` at every reach, and the recall that they assure.
 
-    Limits flatter the samples that they were fitted to. Limits fitted to only the other samples
-    do worse than the real ones will, so the two estimates are averaged.
+    Recall is too high when it is measured on the samples that the limits were fitted to. It is too
+    low under cross-validation, which fits to fewer samples. So the two estimates are averaged.
     """
     limits, ordinary = _limits(measured, aim), measured.left_out == 0
     start = 0 if measured.resumes else _cheapest_start(measured.of(ordinary), limits)
@@ -238,12 +254,13 @@ def _fit_aim(measured: Measurements, aim: float) -> tuple[np.ndarray, float]:
 
 
 def _limits(measured: Measurements, aim: float) -> np.ndarray:
-    """The limits that serve all the samples, and also each kind of left-out sample by itself."""
+    """Limits that meet the aim on all the samples, and on each `left_out` group by itself."""
     limits = _crossings(measured, aim)
     for count in np.unique(measured.left_out[measured.left_out > 0]):
         group = measured.of(measured.left_out == count)
         if len(group.reach) >= _FEWEST_TO_JUDGE:
-            # A group has no say below its nearest sample, or once it is served to its furthest.
+            # A group cannot lower a limit below its own shortest reach. It does not lower a limit
+            # at all where the rung is enough for all of its samples.
             own = np.maximum(_crossings(group, aim), np.nextafter(group.reach[0], -np.inf))
             limits = np.where(own < group.reach[-1], np.minimum(limits, own), limits)
     return np.maximum.accumulate(limits)
@@ -252,8 +269,8 @@ def _limits(measured: Measurements, aim: float) -> np.ndarray:
 def _crossings(measured: Measurements, aim: float) -> np.ndarray:
     """For each rung, the reach at which recall falls below `aim`. Samples are in order of reach.
 
-    The running sum of recall less the aim rises while samples do better than the aim, and falls
-    once they do worse, so its peak is the place. That is isotonic regression, at one level.
+    The running sum of `recall - aim` rises while samples do better than the aim, and falls once
+    they do worse. So its peak marks that reach. Isotonic regression would give the same place.
     """
     reach = measured.reach
     if not len(reach):
@@ -261,7 +278,7 @@ def _crossings(measured: Measurements, aim: float) -> np.ndarray:
     ends = np.flatnonzero(np.append(reach[1:] != reach[:-1], True))
     surplus = np.cumsum(measured.recall - aim, axis=1)[:, ends]
     peaks = len(ends) - 1 - surplus[:, ::-1].argmax(axis=1)
-    # A query just beyond the last good sample is like it, unless a bad sample lies there.
+    # The limit is set a little past the last good sample, but at most halfway to the next sample.
     last, following = reach[ends[peaks]], np.append(reach[ends[1:]], np.inf)[peaks]
     serves = surplus.max(axis=1) >= 0
     # Each further rung that serves all the samples is trusted a little further beyond them.
@@ -271,7 +288,10 @@ def _crossings(measured: Measurements, aim: float) -> np.ndarray:
 
 
 def _cheapest_start(ordinary: Measurements, limits: np.ndarray) -> int:
-    """Starting low saves effort on easy queries, and wastes a first attempt on all the others."""
+    """The first rung that gives the least mean cost.
+
+    A low one saves effort on easy queries, but wastes a first attempt on all the others.
+    """
     usual = np.quantile(ordinary.reach, _FIRST_RUNG_SHARES, method="lower")
     starts = np.unique(limits.searchsorted(usual)).tolist()
     return min(starts, key=lambda start: ordinary.replay(_from_rung(limits, start))[1].mean())

@@ -23,7 +23,7 @@ _BLOCKS_NAMED = 20
 def find_problems(
     files: IndexFiles, planner: Planner, row_bytes: Callable[[Snapshot], dict[str, int]]
 ) -> list[str]:
-    # A handle of its own believes nothing that this process has read or verified before.
+    # A new handle reads and verifies everything again, whatever this process has cached.
     try:
         fresh = files.reopened()
     except CorruptionError as error:
@@ -32,7 +32,7 @@ def find_problems(
         with Reading(fresh) as snapshot:
             problems = list(_damaged_bytes(snapshot))
             table_problems = list(_damaged_tables(snapshot))
-            if not problems:  # What follows would only repeat them, or trip over them.
+            if not problems:  # On damaged bytes, later checks would repeat the fault or crash.
                 problems += _wrong_sizes(snapshot, row_bytes(snapshot))
             if not problems:
                 problems += _tables_against_rows(snapshot, planner)
@@ -84,7 +84,7 @@ def _wrong_sizes(snapshot: Snapshot, row_bytes: dict[str, int]) -> Iterator[str]
 
 
 def _tables_against_rows(snapshot: Snapshot, planner: Planner) -> Iterator[str]:
-    """Builds each table again, and compares checksums: a build depends on nothing but its rows."""
+    """Build each table again and compare checksums. The same rows always give the same table."""
     stored = snapshot.stored_segments.value
     key_map = keys.KeyMap.of(snapshot)
     for entry in stored.entries:

@@ -17,7 +17,8 @@ from hashstore.index import scalars
 
 MAX_VALUE_BYTES = 256 << 20
 
-# A tuple is an array that starts with this mark, so nesting needs no recursion of ours.
+# A tuple is stored as a msgpack array whose first element is a mark. msgpack then handles nested
+# tuples itself, and this module needs no recursion.
 _TUPLE_CODE, _ARRAY_CODE = 104, 105
 _TUPLE_MARK = msgpack.ExtType(_TUPLE_CODE, b"")
 _NONE = msgpack.packb(None)
@@ -26,7 +27,8 @@ _ALLOWED = (
     "None, bool, 64-bit int, float, str, bytes, date, datetime, UUID, Decimal, list, tuple, dict "
     "and numpy arrays"
 )
-# msgpack reads this many levels, but writes one more if it is empty. Each takes a byte at least.
+# msgpack reads this many levels of nesting, but will write one more if the innermost is empty. Each
+# level takes at least a byte, so only a longer encoding than this needs its depth checked.
 _DEEPEST = 1024
 _TOO_DEEP = "it is nested too deeply, or contains itself"
 
@@ -47,7 +49,8 @@ def _packable(value: Any) -> Any:
     if scalars.is_missing(value):
         return None
     if (packed := scalars.packed(value)) is not None:
-        return tuple.__new__(msgpack.ExtType, (scalars.EXTENSION_CODE, packed))  # Skips its checks.
+        # This skips the checks in ExtType's constructor, which are slow.
+        return tuple.__new__(msgpack.ExtType, (scalars.EXTENSION_CODE, packed))
     what = "an integer of more than 64 bits" if type(value) is int else f"a {type(value).__name__}"
     raise TypeError(f"it holds {what}, and only {_ALLOWED} of numbers or text can be stored")
 
@@ -55,7 +58,8 @@ def _packable(value: Any) -> Any:
 def _extension(code: int, data: bytes) -> Any:
     if code == _TUPLE_CODE and not data:
         return _TUPLE_MARK
-    # msgpack packs a caller's own extension without asking us, and it comes back as it was.
+    # A caller may have stored an ExtType of their own under one of our codes. If its bytes do not
+    # parse as ours, it is returned as it was given.
     if code == scalars.EXTENSION_CODE:
         with contextlib.suppress(ValueError, ArithmeticError, struct.error):
             return scalars.unpacked(data)
@@ -79,7 +83,10 @@ def _packer(**options: Any) -> Any:
 def encode_all(
     values: Collection[Any], what: str, first: int = 0, optional: bool = False
 ) -> list[bytes]:
-    """Encode each value. `what` and `first` name it in errors; an `optional` None is empty."""
+    """Encode each value. With `optional`, None is encoded as no bytes.
+
+    An error names a value by `what` and by its position, counted from `first`.
+    """
     try:
         encoded = list(map(_packer().pack, values))
     except _REFUSALS:
@@ -93,14 +100,14 @@ def encode_all(
 
 
 def encode_payload(payload: Any) -> bytes:
-    """As `encode_all` for one payload. Making a packer takes longer than packing with it."""
+    """As `encode_all` for one payload. Packers are reused, since making one is the slow part."""
     try:
         packer = _spare_packers.pop()
     except IndexError:
         packer = _packer()
     try:
         packed = packer.pack(payload)
-        if len(packed) <= _DEEPEST:  # A packer keeps the memory that a large value needed.
+        if len(packed) <= _DEEPEST:  # After a large value, the packer would keep its large buffer.
             _spare_packers.append(packer)
             return b"" if packed == _NONE else packed
     except _REFUSALS:
@@ -109,7 +116,7 @@ def encode_payload(payload: Any) -> bytes:
 
 
 def _encode_each(values: Collection[Any], what: str, first: int) -> list[bytes]:
-    """Slower, but it takes lone surrogates, and names the value that it cannot take."""
+    """The slow way to encode. It accepts lone surrogates, and names a value that it refuses."""
     pack = _packer(unicode_errors="surrogatepass").pack
     encoded: list[bytes] = []
     for position, value in enumerate(values, first):

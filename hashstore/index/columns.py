@@ -1,7 +1,7 @@
 """Series, Arrow arrays and data frames as sequences, without importing their libraries.
 
-Iterating over a frame gives its labels or its columns, and over an Arrow array gives wrappers. So
-these are recognised by what they offer, and read by their rows.
+Plain iteration will not do. A frame yields its column labels or its columns, and an Arrow array
+yields wrapper objects. So these types are recognised by their methods, and read in slices of rows.
 """
 
 from __future__ import annotations

@@ -32,14 +32,14 @@ Matches = list[Hit | None]
 
 
 class DistinctCalls(Index[Item]):
-    """A part of `JoinableIndex`."""
+    """The base class that gives `JoinableIndex` its `add_distinct`."""
 
     @abstractmethod
     def _join(self, radius: Any, threads: int) -> Join:
-        """Raises `InputError` unless the caller's `radius` suits the metric."""
+        """The join at a caller's radius. Raises `InputError` unless the radius suits the metric."""
 
     def _as_queries(self, items: np.ndarray) -> Any:
-        """Items as they are stored, in the form that `_search` takes."""
+        """Convert items from their stored form to the form that `_search` takes."""
         return items
 
     @overload
@@ -159,7 +159,7 @@ class DistinctCalls(Index[Item]):
     def _lone_row(
         self, items: Any, keys: Any, payloads: Any
     ) -> tuple[bytes, PlainKey | None, bytes] | None:
-        """The item, key and payload as they are stored, if the batch is one sound row."""
+        """The item, key and payload as they are stored, if the batch is one valid row."""
         if self._multi or not _holds_one(items):
             return None
         if not ((keys is None or _holds_one(keys)) and (payloads is None or _holds_one(payloads))):
@@ -171,7 +171,9 @@ class DistinctCalls(Index[Item]):
                 b"" if payloads is None else codec.encode_payload(payloads[0]),
             )
         except InputError:
-            return None  # The batch words the error.
+            return (
+                None  # The path for batches will raise it, with the message that it always gives.
+            )
 
     def _add_distinct_row(
         self,
@@ -229,7 +231,10 @@ def _stored_matches(snapshot: Snapshot, stored: Answers) -> Matches:
 def _batch_matches(
     offered: np.ndarray, kept: np.ndarray, passes: np.ndarray, join: Join
 ) -> Iterable[tuple[int, int, float]]:
-    """For items left out: the position, the nearest earlier one's place in `kept`, the distance."""
+    """Find the items that an earlier item of the same batch kept out.
+
+    Each gives its position, the place in `kept` of the nearest such item, and their distance.
+    """
     left_out = np.setdiff1d(np.arange(len(offered)), kept)
     nearest, distances = _nearest_earlier(offered, kept[passes[kept]], left_out, join)
     has_one = nearest >= 0

@@ -23,8 +23,9 @@ _PAIRS_PER_CHUNK = 1 << 16
 class Source(NamedTuple):
     """One index as a join sees it.
 
-    With `allowed`, only those rows exist. With `involved`, only their pairs and groups are wanted,
-    and `known_pairs` has the former if they have been found already.
+    If `allowed` is given, the join sees only those rows. If `involved` is given, only the pairs and
+    groups with one of those rows are wanted. `known_pairs` has those pairs if searches have found
+    them already.
     """
 
     files: IndexFiles
@@ -97,7 +98,11 @@ def _row_pairs(left: Source, right: Source | None, join: Join) -> Iterator[RowPa
 def _least_distances(
     first: Source, second: Source, left: Side, right: Side | None, join: Join
 ) -> Iterator[RowPairs]:
-    """Each pair of keys once, which is not known until all their rows have been joined."""
+    """Each pair of keys once, at the least distance between their codes.
+
+    That distance is known only after all their rows have been joined, so pairs are held until then.
+    If they are too many to hold, the keys are split into halves, which are joined separately.
+    """
     held: list[RowPairs] = []
     for pairs in join.pairs(left, right):
         owners = RowPairs(first.owner_of(pairs.left), second.owner_of(pairs.right), pairs.distances)
@@ -122,17 +127,21 @@ def nearest_of_each(parts: list[RowPairs]) -> RowPairs:
 
 
 def _halves(source: Source, side: Side) -> list[Side]:
-    """Cut between the middle two keys, if there are two."""
+    """Split a side in two without splitting a key. A side of one key stays whole."""
     starts = np.flatnonzero(np.diff(source.owner_of(side.rows))) + 1
     middle = int(starts[len(starts) // 2]) if len(starts) else 0
     return [side.part(0, middle), side.part(middle, None)] if middle else [side]
 
 
 def groups(source: Source, join: Join) -> list[list[Key]]:
-    """Equal items are joined first, and then stand as one, since their pairs could be billions."""
+    """The sets of two or more keys that close pairs connect.
+
+    Equal items are grouped first, and only one of each goes into the join. Many copies of one item
+    could otherwise make billions of pairs.
+    """
     unite, live, items = kernels.common.groups.unite, source.live(), source.items
     places, owners = live, source.owner_of(live)
-    if len(live) < len(items) // 8:  # On a copy, the work follows the rows that are allowed.
+    if len(live) < len(items) // 8:  # Copy the few rows out, so that the arrays below are short.
         items, places, owners = items[live], np.arange(len(live)), live.searchsorted(owners)
     parents = np.arange(len(items))
     firsts = join.first_copies(Side(items, places))
@@ -184,7 +193,10 @@ def _keep_greedily(side: Side, join: Join) -> np.ndarray:
 
 
 def _keep_by_halves(side: Side, join: Join) -> np.ndarray:
-    """Rows kept from the first half are far apart, so they have few pairs with the second."""
+    """As `_keep_greedily`, for a side with too many pairs to hold.
+
+    The rows kept from the first half are far apart, so they have few pairs with the second half.
+    """
     middle = len(side.rows) // 2
     early, late = _keep_greedily(side.part(0, middle), join), side.part(middle, None)
     free = np.ones(len(side.items), bool)

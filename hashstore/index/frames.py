@@ -13,7 +13,7 @@ from hashstore.storage.files import IndexFiles
 
 
 class FrameCalls:
-    """A part of `Index`."""
+    """The base class that gives `Index` its calls for tables."""
 
     kind: ClassVar[str]
     records: Callable[..., Iterator[Record]]
@@ -30,7 +30,9 @@ class FrameCalls:
         payload: Iterable[str] | None = None,
         replace: bool = False,
     ) -> np.ndarray:
-        """Store all the rows of a table or none, a part at a time.
+        """Store all the rows of a table or none, in one commit.
+
+        The table is read a part at a time, and other writers wait until it ends.
 
         Args:
             table: A pandas or polars DataFrame, anything with `__arrow_c_stream__` (a pyarrow
@@ -39,7 +41,8 @@ class FrameCalls:
                 found by its name or contents, as the command line finds it.
             key: The column of keys, found likewise. "none" gives automatic keys.
             payload: The columns that make up each row's payload, a dict. The default is all the
-                others. In a typed table, a lone column named "payload" is the payload itself.
+                others. If the only other column is named "payload", each of its values is a whole
+                payload, except in a format without types, such as CSV.
             replace: Overwrite the items whose keys exist.
 
         Returns:
@@ -50,6 +53,9 @@ class FrameCalls:
                 message names the row, or the argument to give.
             DuplicateKeyError: A key exists or comes twice, and `replace` is false.
             Error: A library that the table's format needs is not installed.
+            ReadOnlyError: The store was opened with `readonly` or `immutable`.
+            BusyError: Another writer held the index for longer than the store's timeout.
+            StorageError: The file system refused. The write is then whole or absent.
 
         Example:
             >>> import pandas as pd

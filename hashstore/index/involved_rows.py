@@ -10,21 +10,24 @@ from hashstore.index.duplicates import Source, nearest_of_each
 from hashstore.index.joins import Join, RowPairs, Side
 from hashstore.index.query import Answers
 
-# Gives the rows of a source within the radius of each of some items, but for some excluded rows.
+# Takes some items and some rows to exclude. Gives the other rows within the radius of each item.
 Search = Callable[[np.ndarray, np.ndarray], Answers]
 
-# A search costs as much as this many rows do in a join.
+# One search takes about as long as a join spends on this many rows.
 _ROWS_JOINED_PER_SEARCH = 16
 _NO_ROWS = np.zeros(0, np.int64)
 
 
 def most_searches(source: Source) -> int:
-    """Beyond this, joining every row is quicker."""
+    """The number of searches beyond which a join of every row is quicker."""
     return len(source.items) // _ROWS_JOINED_PER_SEARCH
 
 
 def pairs_of(sources: list[Source], searches: list[Search]) -> RowPairs:
-    """Each pair of keys once, within one source or across two. Each has its own search."""
+    """The pairs of the involved rows, each once, within one source or across two.
+
+    `searches[i]` searches `sources[i]`.
+    """
     found = []
     for side, source in enumerate(sources):
         assert source.involved is not None
@@ -46,7 +49,7 @@ def connected(source: Source, search: Search, join: Join) -> np.ndarray | None:
     while len(newest):
         if len(reached) > most_searches(source):
             return None
-        # Equal items have the same neighbours, and could have billions of pairs.
+        # Equal items have the same neighbours, so only the first of them is searched for.
         asked = newest[join.first_copies(Side(source.items, newest)) == newest]
         newest = np.sort(source.members(search(source.items[asked], reached).rows))
         reached = np.union1d(reached, newest)

@@ -36,7 +36,7 @@ class JoinableIndex(DistinctCalls[Item]):
 
     @abstractmethod
     def _items(self, snapshot: Snapshot) -> np.ndarray:
-        """The stored items as a matrix, a row each, of the type that `_many_rows` gives."""
+        """The stored items as a matrix, one per row, of the type that `_many_rows` gives."""
 
     @abstractmethod
     def _require_comparable(self, other: object) -> None:
@@ -58,7 +58,7 @@ class JoinableIndex(DistinctCalls[Item]):
             other: Another index of the same settings. Each pair then has a key here and one there.
             threads: How many to use. By default all cores.
             where: A filter, as in `search`. Only matching keys exist for this call.
-            involving: Gives only the pairs with one of these keys. The cost follows their number.
+            involving: Gives only the pairs with one of these keys. A few keys cost a search each.
 
         Returns:
             An iterator of `Pair(left, right, distance)`, in any order. Each pair comes once,
@@ -89,7 +89,8 @@ class JoinableIndex(DistinctCalls[Item]):
                     side._search_within(source, radius, wanted, threads)
                     for side, source in zip(sides, sources, strict=True)
                 ]
-                with contextlib.suppress(answer_size.TooLargeError):  # A join streams them.
+                # If the pairs do not fit in memory, the join is used, since it streams them.
+                with contextlib.suppress(answer_size.TooLargeError):
                     found = involved_rows.pairs_of(sources, searches)
                     sources[0] = sources[0]._replace(known_pairs=found)
             if sources[0].known_pairs is None:
@@ -141,7 +142,7 @@ class JoinableIndex(DistinctCalls[Item]):
         return duplicates.groups(source, join)
 
     def _source(self, pins: contextlib.ExitStack) -> Source:
-        """The index as it is now, to be kept. Its tables are valid for as long as `pins`."""
+        """The index as it is now. Its rows stay valid, but its tables only until `pins` closes."""
         draft = self._files.own_draft()
         snapshot = draft.lend() if draft else pins.enter_context(Reading(self._files))
         return Source(self._files, snapshot, self._items(snapshot))
@@ -174,7 +175,10 @@ def _with_allowed(source: Source, where: Filter | None) -> Source:
 
 
 def _with_involved(sources: list[Source], given: Any, where: Filter | None) -> list[Source]:
-    """Of two indexes with different types of key, each takes the keys of its own type."""
+    """Give each source the rows of the caller's `involving` keys that match the filter.
+
+    If one index has int keys and the other str keys, each takes the keys of its own type.
+    """
     chosen = Feed(given, "involving", ordered=False).take(NO_LIMIT)
     is_mixed = {source.snapshot.manifest.key_type for source in sources} == {"int", "str"}
     found = []

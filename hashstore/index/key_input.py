@@ -20,7 +20,7 @@ PlainKey = int | bytes  # One key as it is stored: an integer, or the UTF-8 of a
 
 
 class UnusableKeyError(InputError, KeyError):
-    """A key that the index cannot hold, and so does not."""
+    """A key that the index cannot hold. It is a `KeyError` too, since such a key is absent."""
 
     __str__ = InputError.__str__  # KeyError would quote the whole message.
 
@@ -96,7 +96,7 @@ def parse_keys(values: Sequence[Any] | np.ndarray, key_type: str | None, first: 
         whole = values.dtype.kind in "iu" and not isinstance(values, np.ma.MaskedArray)
         if whole and key_type != "str" and values.max(initial=0) <= LARGEST_KEY:
             return Keys(np.ascontiguousarray(values, np.int64))
-        # As a list, times would become integers.
+        # `tolist` can turn times into integers, which would then pass as keys.
         values = list(values) if values.dtype.kind in "mM" else values.tolist()
     types = set(map(type, values))
     if not types <= {str, int}:

@@ -26,7 +26,7 @@ _SCAN_LIMIT = 1 << 17
 
 
 class _Run(NamedTuple):
-    """A table over listed keys, from position `start` on."""
+    """A hash table over some consecutive listed keys, from position `start` on."""
 
     start: int
     table: Table
@@ -76,7 +76,7 @@ class KeyMap:
         return numbers
 
     def first_rows(self, rows: np.ndarray) -> np.ndarray:
-        """Those of the rows that stand for their key: all, unless a key has many."""
+        """Keep the rows that are the first of their key. Without `multi=True`, that is all."""
         return rows[self.owners[rows] == rows] if len(self.owners) else rows
 
     def listed_before(self, row: int) -> int:
@@ -164,7 +164,8 @@ def find(snapshot: Snapshot, wanted: Keys) -> tuple[np.ndarray, np.ndarray]:
 def key_tables(snapshot: Snapshot, lookups: int) -> KeyTables:
     """Tables over the listed keys: those of the segments, then ones in memory for the tail.
 
-    The latter keep a long transaction, whose rows are all in the tail, from taking square time.
+    The tail's keys get tables only if scanning them `lookups` times would be slow. All the rows of
+    a long transaction are in the tail, so without these tables it would take quadratic time.
     """
     listed, part = snapshot.array(LISTED).size // 8, snapshot.stored_segments
     known: KeyTables | None = snapshot.lasting.get(KeyTables)
@@ -206,7 +207,8 @@ def append(draft: Draft, keys: Keys) -> None:
     continues = (numbers[1:] - numbers[:-1] == 1) & (numbers[1:] > numbers[:-1])
     starts = np.concatenate([[0], np.flatnonzero(~continues) + 1])
     lengths = np.diff(starts, append=len(numbers))
-    # A lone key is cheaper to list, unless it is the automatic one, which others will follow.
+    # A run of one key is cheaper to list than to store as a range. The next automatic key is the
+    # exception, because later ones are likely to extend its range.
     worthwhile = np.flatnonzero((lengths > 1) | (numbers[starts] == manifest.next_key))
     starts, lengths = starts[worthwhile], lengths[worthwhile]
     firsts, lasts = numbers[starts], numbers[starts + lengths - 1]

@@ -15,7 +15,8 @@ from hashstore.index.tables import SegmentPlan
 from hashstore.storage.files import IndexFiles
 from hashstore.storage.snapshot import Snapshot
 
-# Takes a query as the caller gave it. Gives its rows, distances and work, or None to decline.
+# Takes a query as the caller gave it. Gives the rows found, their distances and the work done; or
+# None if the caller must use the general search.
 LoneSearch = Callable[[Any], tuple[np.ndarray, np.ndarray, list[int]] | None]
 
 
@@ -34,7 +35,8 @@ class IndexKind(ABC):
     _hamming_bits = 0
     # Whether an item is some bytes of a fixed width, so that one can be stored without arrays.
     _has_fixed_width: ClassVar[bool] = True
-    # False where a search is slow, and pins the tables itself for as long as it reads them.
+    # Whether the snapshot stays pinned (see `Reading`) for a whole search. A long pin makes LMDB's
+    # file grow, so a kind with slow searches pins the tables itself, only while it reads them.
     _pins_searches: ClassVar[bool] = True
     _default_threads: ClassVar[int | None] = None
 
@@ -104,5 +106,5 @@ class IndexKind(ABC):
         return iter(())
 
     def _load_every_kernel(self) -> None:
-        """Do this before taking a lock under which any of them might be called."""
+        """Call this before taking a lock, so that nobody waits while a kernel compiles."""
         kernels.load("common", "filters", *self._kernel_packages)

@@ -21,7 +21,8 @@ class Labels:
             name: Feed(values, name) for name, values in given.items() if values is not None
         }
         self._items = 0
-        # Automatic keys stay ranges until the tables are built, and their memory is free again.
+        # Automatic keys are kept as ranges. They become an array only at the end of the call, when
+        # building the tables no longer needs the memory.
         self._keys: list[range | np.ndarray] = []
 
     def attach(self, new: Rows, manifest: Manifest) -> None:

@@ -20,21 +20,22 @@ ABSENT = -1
 # A row, and where its record starts and its key, payload and object end.
 Place = tuple[int, int, int, int, int]
 
-# The end of one record, and the next record's entry.
+# Unpacks the last word of the previous entry, which is where this record starts, and this entry.
 _AFTER_ANOTHER = Struct("<5q").unpack
 _FIRST_ENTRY = Struct("<4q").unpack
-# The keys of the tail are scanned, unless there are more than would suit this many look-ups.
+# The look-ups expected per snapshot. It decides whether the tail's keys are scanned or get a table.
 _LOOKUPS_EXPECTED = 128
 _MOST_HITS_READ_SINGLY = 16
 
 
 class Lookup:
-    """For an index with one item a key. Finding a key reads the snapshot's tables."""
+    """Reads single rows of one snapshot. `find` needs its tables, and one item per key."""
 
     __slots__ = ("_bytes", "_entries", "_find", "_is_dense", "_kept", "_snapshot")
 
     def __init__(self, snapshot: Snapshot) -> None:
-        self._snapshot = snapshot.without_cache()  # It keeps us, so we must not keep it.
+        # The snapshot's cache holds this object, and a reference cycle would keep files open.
+        self._snapshot = snapshot.without_cache()
         self._bytes = snapshot.array(records.BYTES)
         self._entries = snapshot.array(records.ENTRIES)
         self._is_dense = self._entries.size == records.ENTRY_BYTES * snapshot.manifest.rows

@@ -7,7 +7,8 @@ from collections.abc import Sequence
 
 from hashstore.storage.tables import MAX_SEGMENT_ROWS
 
-# Every search scans the tail, so it stays short; every segment costs a commit, so not too short.
+# Every search scans the tail, so the tail must stay short. But every segment costs a commit, so
+# segments must not be too short.
 SHORTEST_SEGMENT = 4096
 LONGEST_TAIL = 32_768
 FAN_IN = 6
@@ -15,7 +16,8 @@ FAN_IN = 6
 MERGE_ROWS = 1 << 22
 MERGE_POSTINGS = 1 << 24
 MERGE_ROWS_PER_ROW_WRITTEN = 16
-# A small write stops at the table that passes this, and leaves the others to the next writes.
+# A small write builds at least one table, and stops before it passes this many postings. Later
+# writes build the segment's other tables.
 POSTINGS_PER_SMALL_WRITE = 1 << 20
 
 

@@ -1,8 +1,11 @@
 """Serials: places in insertion order that survive compaction, which renumbers rows.
 
-An iterator remembers only a serial between pages, so it holds no snapshot. Rows that a compaction
-copied have their serials in compressed pages; later rows have a constant offset. A page is
-its first row, its first serial and the end of its gaps. With no gaps, its serials are consecutive.
+Between its reads an iterator remembers only a serial, so it need not hold a snapshot.
+
+Rows that a compaction copied have their serials stored in pages. A page is three numbers: its first
+row, its first serial, and where its gaps end in a second array. The gaps are the differences
+between its serials, compressed. A page of consecutive serials stores no gaps. A row that was added
+after the compaction stores nothing: its serial is its row plus a constant.
 """
 
 from __future__ import annotations
@@ -22,9 +25,10 @@ def next_serial(snapshot: Snapshot) -> int:
 
 
 def append(draft: Draft, serials: np.ndarray) -> None:
-    """Store the serials of the next rows, which follow only other paged rows."""
+    """Store the serials of the next rows as a page. All earlier rows must be in pages too."""
     if serials[-1] - serials[0] >= len(serials):
-        # Byte planes, since all but the lowest are nearly constant.
+        # Store the first byte of every gap, then the second, and so on. The higher bytes are nearly
+        # all zero, so this compresses well.
         planes = np.diff(serials).view(np.uint8).reshape(-1, 8).T
         draft.append(GAPS, zlib.compress(planes.tobytes(), 1))
     draft.append(PAGES, np.array([draft.manifest.paged_rows, serials[0], draft.size(GAPS)]))

@@ -73,12 +73,12 @@ class PairStream(Iterator[Pair]):
             >>> index.pairs(radius=1).to_pandas().values.tolist()
             [['a', 'b', 1]]
         """
-        dataframes.optional("pandas", "to_pandas")  # Before the pairs are used up.
+        dataframes.optional("pandas", "to_pandas")  # Fail before the pairs are used up.
         columns = map(np.concatenate, zip(self._no_pairs, *self.chunks(), strict=True))
         return dataframes.to_pandas(dict(zip(Pair._fields, columns, strict=True)))
 
     def to_arrow(self) -> Any:
-        """The remaining pairs as a pyarrow Table, which takes over integer keys without a copy.
+        """The remaining pairs as a pyarrow Table.
 
         Returns:
             The columns `left`, `right` and `distance`.

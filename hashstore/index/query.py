@@ -28,17 +28,21 @@ _NO_ROWS = np.zeros(0, np.int64)
 
 
 class RowTest(NamedTuple):
-    """A filter that kernels run. `memory` is what its addresses point into."""
+    """A filter that kernels run on rows as they search.
+
+    `share` is the estimated share of rows that pass. `memory` keeps alive what the kernels read.
+    """
 
     share: float
     memory: Any
 
 
 class Request(NamedTuple):
-    """`k` is NO_LIMIT and `radius` infinite where there is none.
+    """What a search asks for. Without a limit, `k` is NO_LIMIT and `radius` is infinite.
 
     `listed` has sorted live rows: the only ones allowed if `only_listed`, else the ones excluded.
-    The latter may follow the negative numbers of a `test`, which `is_selected` runs on each row.
+    With a `test`, three negative numbers come before the excluded rows. They are not rows, but tell
+    the kernel `is_selected` how to run the test.
     """
 
     k: int
@@ -58,7 +62,10 @@ class Request(NamedTuple):
 
 
 class Answers(NamedTuple):
-    """Rows and distances, query after query, with each query's count and its row of work."""
+    """The rows found and their distances, query after query.
+
+    `counts` has the number of rows per query. `work` has four integers per query: see `METHODS`.
+    """
 
     rows: np.ndarray
     distances: np.ndarray
@@ -187,7 +194,7 @@ def thread_count(threads: Any) -> int:
 
 
 def in_threads(work: Callable[[T], R], tasks: Sequence[T], threads: int) -> list[R]:
-    """`work` on each task. The pool lives only for the call, so `fork` inherits none."""
+    """`work` on each task. The pool lasts one call, so a forked child never inherits it."""
     if threads == 1 or len(tasks) <= 1:
         return [work(task) for task in tasks]
     pool = ThreadPoolExecutor(min(threads, len(tasks)))

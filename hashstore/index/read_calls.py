@@ -27,7 +27,7 @@ from hashstore.storage.snapshot import Snapshot
 
 
 class ReadCalls(IndexKind):
-    """A part of `Index`."""
+    """The base class that gives `Index` its calls for reading."""
 
     def get(self, key: KeyLike) -> Record:
         """Read what is stored under a key.
@@ -164,7 +164,7 @@ class ReadCalls(IndexKind):
             return len(keys.KeyMap.of(snapshot).first_rows(found))
 
     def _find(self, key: PlainKey) -> tuple[Lookup, Place | None]:
-        """A pin would take longer than the look-up, so it is tried without one first."""
+        """Find a key. Pinning the snapshot takes longer than that, so first try without a pin."""
         snapshot = self._files.unchanged_snapshot()
         if snapshot is not None:
             require_key_type(key, snapshot.manifest.key_type)

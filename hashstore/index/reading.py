@@ -29,7 +29,7 @@ def pages(
 ) -> Iterator[T]:
     """What `read` gives for the first row of each key that was there when this was called."""
     with Reading(files) as snapshot:
-        # Stopping there lets a loop add or replace items without chasing them for ever.
+        # Later rows are left out. Otherwise a loop that adds or replaces items would never end.
         end = order.next_serial(snapshot)
         if where is not None:
             matching.require_known_kinds(snapshot, where)
@@ -55,7 +55,8 @@ def _next_page(
     """Some live rows that match, from `start` on, and the row at which to carry on."""
     length = rows.page_length(snapshot, _PAGE_ROWS, _PAGE_BYTES)
     spans = where and matching.fewest_spans(snapshot, where, where.root)
-    # Listing every match again for each page must cost less than testing the rows between them.
+    # With a field's index, every page lists all the matches again. That is done only if the matches
+    # are so few that it costs less than testing every row once.
     if where and spans and spans.postings**2 < _LISTED_PER_TEST * length * snapshot.manifest.rows:
         found = matching.matching_rows(snapshot, where, spans)
         found = found[found.searchsorted(start) : found.searchsorted(last)]
@@ -71,7 +72,8 @@ def _next_page(
 def payloads_of(snapshot: Snapshot, firsts: np.ndarray) -> list[Any]:
     """The payloads of the keys whose first rows these are."""
     holders = firsts
-    if len(keys.KeyMap.of(snapshot).owners):  # The last row of a key that has one.
+    if len(keys.KeyMap.of(snapshot).owners):
+        # With `multi=True`, a key's payload is that of its last row that has one.
         latest, key_of_hit = np.unique(firsts, return_inverse=True)
         positions, members = members_of(snapshot, latest)
         has_one = np.less(*records.spans(snapshot, members, records.PAYLOAD))

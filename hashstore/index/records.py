@@ -37,7 +37,7 @@ def append(draft: Draft, first_row: int, parts: Sequence[list[bytes] | None]) ->
     entries[:, 1:] = lengths.cumsum().reshape(count, -1) + draft.size(BYTES)
     has_any = np.diff(entries[:, 3], prepend=draft.size(BYTES)) > 0
     draft.append(ENTRIES, entries if has_any.all() else entries[has_any])
-    for start in range(0, count, _ROWS_PER_WRITE):  # Joining takes 80 bytes of scratch a part.
+    for start in range(0, count, _ROWS_PER_WRITE):  # `join` needs 80 bytes of memory per part.
         in_turn = [b""] * (min(_ROWS_PER_WRITE, count - start) * len(present))
         for number, part in enumerate(present):
             in_turn[number :: len(present)] = part[start : start + _ROWS_PER_WRITE]
@@ -94,7 +94,7 @@ def read(snapshot: Snapshot, rows: np.ndarray, part: int) -> list[bytes]:
 
 
 def note_deleted(draft: Draft, snapshot: Snapshot, rows: np.ndarray) -> None:
-    """Count the bytes that the records of some rows take, for the sake of compaction."""
+    """Add these rows' records to the count of dead bytes, which decides when to compact."""
     sizes = spans(snapshot, rows, OBJECT)[1] - spans(snapshot, rows, KEY_TEXT)[0]
     size = int(sizes.sum() + ENTRY_BYTES * np.count_nonzero(sizes))
     counted_rows, counted = draft.manifest.dead_records

@@ -29,7 +29,8 @@ _CATCH_UP_ROUNDS = 8
 class Retuning(NamedTuple):
     """A new tuning, and how to compute its derived values for some ascending rows of the source.
 
-    `derive` may be slow: it runs under the writer lock only if writers never pause.
+    `derive` may be slow. It runs under the writer lock only if rows keep being added through every
+    round of catching up.
     """
 
     encoded: bytes | None
@@ -46,10 +47,10 @@ def rewrite(
 ) -> None:
     """Replace the current generation while others read and write. Needs the maintenance lock.
 
-    The copy is in the newest format, or without `upgrade` in that of the original. It has tables
-    for `fields`, or for those of the original.
+    With `upgrade` the copy is in the newest format, and otherwise it keeps the original's format.
+    It indexes `fields`, or by default the fields that the original indexes.
     """
-    # A handle of its own verifies every block afresh, including those that were sound earlier.
+    # A new handle verifies every block again, including those that passed their checksums earlier.
     with contextlib.closing(files.reopened()) as fresh, files.next_generation() as target:
         copy = Copy(fresh.snapshot(), target, planner, retuning, upgrade, fields)
         copy.fill(progress)
@@ -86,7 +87,8 @@ class Copy:
         self._target = target
         self._planner = planner
         self._retuning = retuning
-        # Rows that are dead at the start are dropped. Those that die later are copied, then killed.
+        # Rows that are already deleted are left out. A row that is deleted during the copy is still
+        # copied, and then deleted there too. `_mirrored` has the deletes that the copy reflects.
         self._dropped = self._mirrored = source.tombstones.value
         counts = np.bitwise_count(self._dropped)
         self._dropped_before = np.concatenate([[0], counts.cumsum(dtype=np.int64)])
@@ -177,7 +179,7 @@ class Copy:
         return copied
 
     def _renumbered(self, kept: np.ndarray) -> np.ndarray:
-        """The rows that rows of the source have become."""
+        """The row numbers in the copy, given those in the source."""
         words = np.minimum(kept >> 6, len(self._dropped))
         dropped = self._dropped_before[words]
         inside = words < len(self._dropped)

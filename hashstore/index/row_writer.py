@@ -1,7 +1,8 @@
-"""Adds and deletes one row at a time, for an index with one item a key.
+"""Adds and deletes one row at a time, for an index with one item per key.
 
-It stores what `writes` would. Each change ends in statements that make no call, and Python lets
-Ctrl-C in only at a call or a loop, so a change is whole or absent without a savepoint.
+It stores the same data as the module `writes`, which handles batches. Each method first works
+everything out, and then changes the draft in statements that make no call. Python raises
+KeyboardInterrupt only at a call or a loop, so a change is whole or absent without a savepoint.
 """
 
 from __future__ import annotations

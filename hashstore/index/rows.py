@@ -17,7 +17,7 @@ ITEMS, DERIVED = arrays.ITEMS, arrays.DERIVED
 
 @dataclass
 class Rows:
-    """Consecutive rows to be appended. Arrays have a row each; None is a part that they lack."""
+    """Consecutive rows to be appended. Each part has one entry per row, or is None if absent."""
 
     count: int
     items: np.ndarray | None = None
@@ -26,7 +26,7 @@ class Rows:
     keys: Keys | None = None
     payloads: list[bytes] | None = None
     owners: np.ndarray | None = None
-    # Where each came in the caller's batch, for errors, if some were left out.
+    # Each row's position in the caller's batch, for error messages, if some items were left out.
     positions: np.ndarray | None = None
 
 
@@ -45,7 +45,7 @@ def append(draft: Draft, rows: Rows) -> None:
 
 
 def fixed_width(snapshot: Snapshot, name: str) -> np.ndarray:
-    """One of the `ROW_ARRAYS` as bytes, a row each. Not checked against its checksums."""
+    """One of the `ROW_ARRAYS` as a matrix of bytes. Not checked against its checksums."""
     data, rows = snapshot.array(name).bytes, snapshot.manifest.rows
     return data.reshape(rows, len(data) // max(rows, 1))
 
@@ -73,7 +73,7 @@ def live(snapshot: Snapshot, start: int = 0, stop: int | None = None) -> np.ndar
 
 
 def sample(snapshot: Snapshot, count: int, rng: np.random.Generator) -> np.ndarray:
-    """Up to `count` distinct live rows in random order, in memory that follows `count`."""
+    """Up to `count` distinct live rows in random order, without listing every row."""
     manifest = snapshot.manifest
     live_share = (manifest.rows - manifest.dead_rows) / max(manifest.rows, 1)
     draws = min(manifest.rows, int(1.5 * (count + 16) / max(live_share, 1e-9)))

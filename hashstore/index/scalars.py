@@ -48,7 +48,7 @@ def packed(value: Any) -> bytes | None:
     if kind is datetime:
         return _packed_time(value)
     if kind is np.datetime64:
-        # The year goes first, since converting to microseconds would wrap round.
+        # Check the year first, since converting a far date to microseconds would silently overflow.
         if not 1 <= value.astype("M8[Y]").astype(np.int64) + 1970 <= 9999:
             raise ValueError(f"it holds the time {value}, and years must be from 1 to 9999")
         return _COUNT.pack(NAIVE_TIME, value.astype("M8[us]").astype(np.int64))
@@ -62,7 +62,7 @@ def packed(value: Any) -> bytes | None:
 
 
 def _class(module: str, name: str) -> type | None:
-    """Nobody has a value of a class that has not been imported."""
+    """A class if its module is already imported. If not, no value can be of that class."""
     return getattr(sys.modules.get(module), name, None)
 
 

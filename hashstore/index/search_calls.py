@@ -23,7 +23,7 @@ from hashstore.storage.snapshot import Snapshot
 
 
 class SearchCalls(IndexKind, Generic[Item]):
-    """A part of `Index`."""
+    """The base class that gives `Index` its calls for searching."""
 
     _least_share_tested = planning.LEAST_SHARE_TESTED
 
@@ -61,6 +61,7 @@ class SearchCalls(IndexKind, Generic[Item]):
 
         Raises:
             InputError: The query or an option is not acceptable.
+            Error: The answer does not fit in memory. It is also a `MemoryError`.
 
         Example:
             >>> photos = store.codes("photos", bits=16)
@@ -179,9 +180,11 @@ class SearchCalls(IndexKind, Generic[Item]):
         payloads: bool,
         where: Filter | None,
     ) -> Hits | None:
-        """Pinning, and checking the same arguments again, would take longer than some searches.
+        """A shortcut for one query, which gives None if the caller must use the general search.
 
-        Returns None if the search must go the usual way.
+        Pinning the snapshot and checking the arguments can take longer than the search. So this
+        reuses the last call's checks if its arguments are the same objects, and takes no pin.
+        It trusts its answer only if no commit can have overwritten the tables meanwhile.
         """
         snapshot = self._files.unchanged_snapshot()
         if snapshot is None:
@@ -206,7 +209,7 @@ class SearchCalls(IndexKind, Generic[Item]):
         try:
             found = last[4](query) if where is None else last[4](self, snapshot, query, where)
         except InputError:
-            if snapshot.has_intact_tables():  # Or it may come from a table that was overwritten.
+            if snapshot.has_intact_tables():  # Otherwise an overwritten table may have caused it.
                 raise
             return None
         if found is None or not snapshot.has_intact_tables():

@@ -1,4 +1,4 @@
-"""Builds segments from rows. Tables are derived data: no answer waits for them."""
+"""Builds segments from rows. No search waits for one, since rows without tables are scanned."""
 
 from __future__ import annotations
 
@@ -27,7 +27,7 @@ _TRIAL_ROWS = 1024
 def plan_tables(
     planner: Planner, snapshot: Snapshot, start: int, stop: int, layout: Any
 ) -> SegmentPlan:
-    """The tables of the kind, and then those of the indexed fields."""
+    """The tables that the index searches with, and then those of its indexed fields."""
     plan = planner(snapshot, start, stop, layout)
     return SegmentPlan(plan.layout, [*plan.sources, *field_tables.sources(snapshot, start, stop)])
 
@@ -53,7 +53,8 @@ def build_segment(
 ) -> bool:
     """Index rows `start` to `stop`, one table in memory at a time. Needs the maintenance lock.
 
-    Returns False if it paused, after at least one table, rather than pass `most_postings`.
+    It builds at least one table, and pauses before it would pass `most_postings`. Returns whether
+    the segment is finished.
     """
     unfinished = unfinished_segment(snapshot)
     plan = plan_tables(planner, snapshot, start, stop, unfinished and unfinished.layout)

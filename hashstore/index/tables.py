@@ -44,7 +44,7 @@ class SegmentPlan(NamedTuple):
 
 
 def hashed_bucket_bits(rows: int) -> int:
-    """Buckets for well mixed keys: four to eight postings each, which one compare tests."""
+    """Bucket bits that give four to eight postings per bucket, which one instruction can test."""
     return min(max(rows.bit_length() - 3, 1), MAX_BUCKET_BITS)
 
 

@@ -37,10 +37,11 @@ T = TypeVar("T")
 
 # Standard errors by which measured recall must clear a target.
 _MARGIN = 1.5
-# A search among fewer than this share of the live rows is exact.
+# If filters leave less than this share of the live rows, a search is exact.
 _SELECTIVE_SHARE = 0.5
-# The k nearest of a share s of the rows are as far as the k / s nearest of all. The margin covers
-# this share of those tuned on.
+# Among fewer rows, neighbours are further away: the k nearest among a share s of the rows are about
+# as far as the k / s nearest among all. The margin covers shrinking to this share of the rows that
+# were there at tuning. Below it, a search for the tuned k is exact.
 _LEAST_SHARE = 0.9
 
 
@@ -66,7 +67,7 @@ class Goal(NamedTuple):
         return Request(self.k, self.radius, self.recall, method)
 
     def covers(self, request: Request, snapshot: Snapshot) -> bool:
-        """Whether the calibration reaches a request. If not, the answer must be exact."""
+        """Whether tuning measured such a request. If not, the answer must be exact."""
         if request.recall > self.recall or request.k > self.k or request.radius > self.radius:
             return False
         live_rows = snapshot.manifest.rows - snapshot.manifest.dead_rows
@@ -150,7 +151,8 @@ def recalls(truth: Answers, found: Answers) -> np.ndarray:
 def assured_recall(per_query: np.ndarray) -> np.ndarray:
     """The mean over the last axis, less its margin: what may be promised for fresh queries.
 
-    One imagined miss keeps a small sample without any from promising everything.
+    One query with a recall of 0 is added. Otherwise a small sample that happened to miss nothing
+    would promise a recall of 1.
     """
     padded = np.concatenate([per_query, np.zeros((*per_query.shape[:-1], 1))], axis=-1)
     error = padded.std(axis=-1) / math.sqrt(padded.shape[-1])
@@ -160,7 +162,7 @@ def assured_recall(per_query: np.ndarray) -> np.ndarray:
 def fewest_queries(recall: float) -> int:
     """The fewest sample queries that could assure a recall below 1, if none missed anything.
 
-    With that many, more queries cannot be what a tuning lacks.
+    If a tuning falls short with fewer queries than this, their number alone explains it.
     """
     count = max(int((1 + _MARGIN) / (1 - recall)) - 4, 1)
     while (count - _MARGIN * math.sqrt(count / (count + 1))) / (count + 1) < recall:

@@ -40,7 +40,8 @@ def after_write(files: IndexFiles, planner: Planner, rows_written: int) -> None:
             manifest.rows - snapshot.tail_start, manifest.rows
         ):
             load_kernels(snapshot, planner)
-            # Whoever holds a lock will see to the tail; only a large write is worth a wait.
+            # If the lock is taken, its holder or a later write will index the tail. So the wait for
+            # it is in proportion to the size of this write.
             patience = min(rows_written * _WAIT_SECONDS_PER_ROW, files.access.timeout)
             with files.maintaining(timeout=patience):
                 merge(files, planner, rows_written, patience)
@@ -51,14 +52,14 @@ def after_write(files: IndexFiles, planner: Planner, rows_written: int) -> None:
 
 
 def dead_and_live_bytes(snapshot: Snapshot) -> tuple[float, float]:
-    """How the files divide between deleted rows and the others."""
+    """An estimate of the bytes that deleted rows take, and of those that live rows take."""
     manifest = snapshot.manifest
     total = snapshot.stored_segments.value.data_bytes
     for size, _ in manifest.arrays.values():
         total += size
     in_records = snapshot.array(records.BYTES).size + snapshot.array(records.ENTRIES).size
     counted_rows, dead = manifest.dead_records
-    # The records of the other deleted rows are taken to be of the usual size.
+    # Some deleted rows had no record size counted. Their records are taken to be of average size.
     other_share = (manifest.dead_rows - counted_rows) / max(manifest.rows - counted_rows, 1)
     estimate = dead + (in_records - dead) * other_share
     estimate += (total - in_records) * manifest.dead_rows / max(manifest.rows, 1)
@@ -71,7 +72,7 @@ def _wants_compacting(snapshot: Snapshot) -> bool:
 
 
 def _compact(files: IndexFiles, planner: Planner, snapshot: Snapshot) -> bool:
-    # Without room for a copy, every write would fill the disk again.
+    # Wait after a failure. If there is no room for a copy, every write would fill the disk again.
     if time.monotonic() < files.next_compaction:
         return False
     load_kernels(snapshot, planner)

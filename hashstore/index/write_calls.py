@@ -31,7 +31,7 @@ _KEYS_PER_PIECE = 1 << 20
 
 
 class WriteCalls(IndexKind, Generic[Item]):
-    """A part of `Index`."""
+    """The base class that gives `Index` its calls for writing."""
 
     def add(
         self, item: Item, key: KeyLike | None = None, payload: Any = None, *, replace: bool = False
@@ -88,7 +88,7 @@ class WriteCalls(IndexKind, Generic[Item]):
         *,
         replace: bool = False,
     ) -> np.ndarray:
-        """Store all of some items or none, in one commit.
+        """Store many items in one commit: all of them, or none.
 
         An iterable is streamed to disk, and other writers wait until it ends.
 
@@ -96,7 +96,7 @@ class WriteCalls(IndexKind, Generic[Item]):
             items: An array, a list, a column or any iterable of items.
             keys: A key for each item, as in `add`. By default they are the next integers.
             payloads: A payload for each item. A table gives a dict for each of its rows.
-            replace: Overwrite keys that exist. Of a key that comes twice, the last stands.
+            replace: Overwrite keys that exist. If a key comes twice, its last item is kept.
 
         Returns:
             The keys: an array of `int64`, or of `str` objects.
@@ -113,7 +113,7 @@ class WriteCalls(IndexKind, Generic[Item]):
             >>> store.codes("photos", bits=16).add_many(["c0fe", "f00d"]).tolist()
             [0, 1]
         """
-        if not self._has_fixed_width:  # Such a kind may take the lock before it calls `_add` here.
+        if not self._has_fixed_width:  # `ObjectIndex._add` takes the lock before it calls ours.
             kernels.load("common")
         return self._add(self._many_rows(items), keys, payloads, replace)
 
@@ -203,7 +203,8 @@ class WriteCalls(IndexKind, Generic[Item]):
         kernels.load("common", "filters")
         with self._writing() as draft:
             snapshot = draft.snapshot()
-            # A damaged table or payload must not cost an item.
+            # Damage must not delete the wrong item. So each row that a field's table gives is
+            # tested again on its payload, and the payloads are verified.
             found = matching.kept(snapshot, wanted, matching.matching_rows(snapshot, wanted))
             spans = records.spans(snapshot, found, records.PAYLOAD)
             snapshot.array(records.BYTES).verify_spans(*spans)
@@ -234,12 +235,12 @@ class WriteCalls(IndexKind, Generic[Item]):
 
     @interruptible
     def set_payloads(self, keys: Iterable[KeyLike], payloads: Iterable[Any]) -> None:
-        """Change the payloads of all of some keys or of none, without calling a distance function.
+        """Change the payloads of many keys in one commit: all of them, or none.
 
-        Their items then count as newly inserted.
+        Their items then count as newly inserted. No distance function is called.
 
         Args:
-            keys: The keys. Of one that comes twice, the last payload stands.
+            keys: The keys. If one comes twice, its last payload is kept.
             payloads: A payload for each key.
 
         Raises:
@@ -311,7 +312,10 @@ class WriteCalls(IndexKind, Generic[Item]):
 
     @interruptible
     def _write_singly(self, job: Job, rows_added: int = 0, size: int = 0) -> Any:
-        """Commit one row's job. A large one is kept apart, as it could fail a shared commit."""
+        """Commit a write of one row, perhaps together with those of other threads.
+
+        A large row gets a commit of its own, since it could make a shared commit fail for them all.
+        """
         result = self._files.write(job, may_share=size <= LARGEST_ENTRY // 4)
         upkeep.after_write(self._files, self._plan_segment, rows_added)
         return result
@@ -347,7 +351,7 @@ class WriteCalls(IndexKind, Generic[Item]):
         return labels.all_keys(draft.manifest.key_type)
 
     def _load_adding_kernels(self, packed: bytes, has_keys: bool) -> None:
-        """Others would wait for the writer lock while a kernel compiled under it."""
+        """Load the kernels that adding needs, so that none compiles under the writer lock."""
         self._files.require_writable()
         if has_keys:
             kernels.load("common")

@@ -1,4 +1,4 @@
-"""Adds and deletes in a draft: what a key that is already there means."""
+"""Adds and deletes batches in a draft, and decides what happens when a key is already there."""
 
 from __future__ import annotations
 
@@ -133,7 +133,7 @@ def delete_rows(draft: Draft, found: np.ndarray) -> int:
 
 
 def set_payloads(draft: Draft, given: Keys, payloads: list[bytes], multi: bool) -> None:
-    """Store the items of some keys again, with new payloads. The last one for a key stands."""
+    """Store the items of some keys again, with new payloads. A repeated key keeps its last."""
     if (firsts := first_occurrences(given)) is not None:
         lasts = np.sort(len(firsts) - 1 - np.unique(firsts[::-1], return_index=True)[1])
         given, payloads = given.at(lasts), [payloads[i] for i in lasts.tolist()]

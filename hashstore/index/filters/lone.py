@@ -1,4 +1,12 @@
-"""One filtered search of Hamming codes, where planning could take longer than the search."""
+"""A shortcut for one filtered search of Hamming codes, which can be quicker than its planning.
+
+It takes the first of these ways that suits:
+
+1. For a small radius, find every code within it (the "whole ball"), and filter those.
+2. If few rows match an indexed field, scan the copy of their codes in the field's table.
+3. If many rows match, find more neighbours than were asked for, and filter those.
+4. Search as usual, and test each row that would enter the answer.
+"""
 
 from __future__ import annotations
 
@@ -19,16 +27,18 @@ from hashstore.storage.snapshot import Snapshot
 
 Found = tuple[np.ndarray, np.ndarray, list[int]]
 
-# Above this much work, in candidates, it pays to look at the filter before searching.
+# Once a whole ball has cost more than this, later searches look at the filter first. The cost is
+# counted in candidates examined, and one hit counts as many of them.
 _MOST_CHEAP_CANDIDATES, _CANDIDATES_PER_HIT = 50_000, 200
 _MOST_K_FROM_SPANS = 256
-# Scanning this many codes in order takes about as long as a search of the tables with a test.
+# The most matching codes that are scanned: a fixed number plus a share of the rows, but never over
+# the largest share. Scanning that many takes about as long as a filtered search of the tables.
 _CODES_ALWAYS_SCANNED, _SHARE_ALSO_SCANNED, _LARGEST_SHARE_SCANNED = 1 << 20, 1 / 32, 1 / 4
 _LEAST_SHARE_OVERFETCHED = 1 / 8
 
 
 class LoneFilteredSearch:
-    """For one snapshot and request. `prepare` is the kind's `_lone_search` on that snapshot."""
+    """Searches of one snapshot with one request. `prepare` is the index's `_lone_search`."""
 
     def __init__(
         self, request: Request, bits: int, prepare: Callable[..., Any], snapshot: Snapshot
@@ -45,7 +55,7 @@ class LoneFilteredSearch:
             )
 
     def search(self, index: Any, snapshot: Snapshot, query: Any, where: Filter) -> Found | None:
-        """None if the search must go the usual way."""
+        """The rows, distances and work; or None if the caller must use the general search."""
         matching.require_known_kinds(snapshot, where)
         if self._whole_ball is not None:
             found = self._whole_ball(query)
@@ -64,8 +74,8 @@ class LoneFilteredSearch:
         )
         if request is None or request.test is None:
             return None
-        # If most rows match, a few more neighbours than asked for nearly always hold enough that
-        # do. Testing those together is cheaper than testing each row that the search meets.
+        # If many rows match, an unfiltered search for some more neighbours nearly always finds k
+        # that match. Testing those at the end is cheaper than testing each row during the search.
         k, share = request.k, request.test.share
         if request.recall == 1 and share >= _LEAST_SHARE_OVERFETCHED and k <= _MOST_K_FROM_SPANS:
             more = int((k + 3 * math.sqrt(k * (1 - share))) / share) + 1

@@ -16,13 +16,17 @@ from hashstore.kernels.filters.records import IS_EXACT, OTHER, REPORT_WORDS
 from hashstore.storage import tombstones
 from hashstore.storage.snapshot import Snapshot
 
-# Ctrl-C waits for a kernel, and a list of every row would take much memory.
+# Rows are tested in parts. Ctrl-C cannot interrupt a kernel, and a list of all rows would be large.
 _ROWS_PER_CALL = 1 << 20
 _NO_ROWS = np.zeros(0, np.int64)
 
 
 class Spans(NamedTuple):
-    """Postings that include every match. If `is_exact`, each of them is one, unless deleted."""
+    """Stretches of a field's tables that include every matching row, and perhaps others.
+
+    `postings` is their total length, and `described` is what `find_spans` wrote. If `is_exact`,
+    every row in them matches, unless it is deleted.
+    """
 
     postings: int
     described: np.ndarray
@@ -30,7 +34,10 @@ class Spans(NamedTuple):
 
 
 def require_known_kinds(snapshot: Snapshot, where: Filter) -> None:
-    """An empty answer would hide a mistake such as 2019 for "2019"."""
+    """Refuse to compare an indexed field with a kind of value that it has never held.
+
+    An empty answer would hide a mistake such as 2019 for "2019".
+    """
     for field, asked in where.kinds.items():
         tables = tables_of(snapshot, field)
         if tables and asked & ~tables.kinds and (held := tables.kinds & ~(1 << OTHER)):
@@ -44,7 +51,10 @@ def require_known_kinds(snapshot: Snapshot, where: Filter) -> None:
 
 
 def fewest_spans(snapshot: Snapshot, where: Filter, node: Node) -> Spans | None:
-    """The postings of the most selective indexed condition that a node cannot hold without."""
+    """The spans of the most selective condition that is indexed and that every match must meet.
+
+    None if the node has no such condition.
+    """
     if node[0] != TESTS:
         how, parts, best = node[0], node[1], None
         for part in parts if how == AND or (how == OR and len(parts) == 1) else ():
@@ -83,7 +93,7 @@ def marks(payloads: Payloads, where: Filter, tested: np.ndarray) -> np.ndarray:
 
 
 def kept(snapshot: Snapshot, where: Filter, tested: np.ndarray) -> np.ndarray:
-    """Those of some live rows whose keys match. It needs no table."""
+    """Filter some live rows by the payloads of their keys. This reads no table."""
     holders = _holders(snapshot)
     return tested[
         marks(Payloads.of(snapshot), where, tested if holders is None else holders[tested])
@@ -114,9 +124,10 @@ def matching_rows(snapshot: Snapshot, where: Filter, spans: Spans | None = None)
 def _candidates(
     snapshot: Snapshot, where: Filter, node: Node, spans: Spans | None = None
 ) -> tuple[np.ndarray | None, bool]:
-    """Sorted live rows that include all whose own payloads match, and whether they all do.
+    """Use the fields' tables to narrow down the rows whose own payloads could match a node.
 
-    None if the tables cannot tell.
+    Returns those live rows in order, and whether all of them are sure to match. The rows are None
+    if the tables cannot narrow them down.
     """
     spans = spans or fewest_spans(snapshot, where, node)
     if spans is not None:
@@ -161,7 +172,7 @@ def _sorted_once(found: np.ndarray, snapshot: Snapshot) -> np.ndarray:
 
 
 def _holders(snapshot: Snapshot) -> np.ndarray | None:
-    """With many codes a key: for each row, the one that has its key's payload. Otherwise None."""
+    """With `multi=True`: for each row, the row that stores its key's payload. Otherwise None."""
     owners = keys.KeyMap.of(snapshot).owners
     if not len(owners):
         return None

@@ -15,7 +15,8 @@ from hashstore.errors import InputError
 from hashstore.index import scalars
 from hashstore.kernels.filters import records
 
-# A kind, a float, an integer and a text, as in `records.OPERAND`. These sort as the values do.
+# A kind, a float, an integer and a text, as in `records.OPERAND`. These tuples sort in the same
+# order as the values that they stand for.
 Operand = tuple[int, float, int, bytes]
 
 KIND_NAMES = {
@@ -35,12 +36,13 @@ _KINDS_OF_TIME = {
 }
 _COUNT = struct.Struct("<xq").unpack_from
 _EXACT_IN_A_FLOAT = 1 << 53
-# A stored integer is within 1,024 of its float, so any larger difference compares alike.
+# An integer is compared as its nearest float plus a remainder. A stored integer's remainder is at
+# most 1,024, so capping an operand's remainder at this changes no comparison.
 _LARGEST_REMAINDER = 1 << 20
 
 
 def operand_of(value: Any, field: str) -> Operand | None:
-    """None for NaN, which matches nothing."""
+    """A caller's value as an operand; or None for NaN, which matches nothing."""
     kind = type(value)
     if kind is int and -_EXACT_IN_A_FLOAT <= value <= _EXACT_IN_A_FLOAT:
         return records.NUMBER, float(value), 0, b""

@@ -38,7 +38,8 @@ _HEADER, _TEST, _OPERAND = (struct.Struct(form).pack for form in ("<2q", "<7q", 
 
 # A tree of plain tuples, which are quicker to make than named ones. A node is either
 # `(TESTS, first, count)`, for consecutive tests of one field that must all pass, or
-# `(AND, OR or NOT, parts)`. Only bounds come several at a time, and NOT has one part.
+# `(AND, OR or NOT, parts)`. `count` is over 1 only for bounds, such as $gt with $lt. NOT has one
+# part.
 Node = tuple[Any, ...]
 
 
@@ -131,7 +132,7 @@ class Filter:
             parts.append((NOT, [node]) if is_negated else node)
 
     def _other_test(self, field: str, operator: Any, value: Any) -> tuple[int, list[Operand]]:
-        if operator in _BOUNDS:  # Of NaN, with which nothing compares.
+        if operator in _BOUNDS:  # Only a bound of NaN comes here, and it matches nothing.
             return ANY_OF, []
         if operator in ("$eq", "$ne"):
             return ANY_OF, self._operands(field, value)
@@ -189,7 +190,10 @@ class Filter:
 
 
 def _link(node: Node, if_true: int, if_false: int, jumps: list[Any]) -> int:
-    """Say in `jumps` where each test leads, and return the first one to run."""
+    """Fill `jumps` with what follows each test if it passes or fails. Returns the first test.
+
+    `if_true` and `if_false` are what follows the whole node: a test's number, ACCEPT or REJECT.
+    """
     how = node[0]
     if how == TESTS:
         for number in range(node[1] + node[2] - 1, node[1] - 1, -1):

@@ -1,4 +1,4 @@
-"""Chooses how a search skips the rows that fail a filter: by a list of the others, or by a test."""
+"""Chooses how a search applies a filter: list the matching rows first, or test rows as it goes."""
 
 from __future__ import annotations
 
@@ -14,18 +14,20 @@ from hashstore.index.filters.tables import Payloads
 from hashstore.index.query import Request, RowTest
 from hashstore.storage.snapshot import Snapshot
 
-# A search tests only the rows that would enter its answer, about k / share of them. A list costs
-# something for every match. Below this share, or this many rows, the list is cheaper.
+# If a share s of the rows match, a search that tests rows as it goes tests about k / s of them.
+# Listing takes time for every match. So listing is cheaper below this share, or this many matches.
 LEAST_SHARE_TESTED, _FEWEST_ROWS_TESTED = 1 / 32, 2048
 _SAMPLE = np.random.default_rng(0).random(128)
-# Even the broadest filter may remove a query's nearest neighbours, which a recall must allow for.
+# The estimated share is capped below 1. Even a filter that nearly all rows pass may remove a
+# query's nearest neighbours, and an approximate search must allow for that.
 _LARGEST_SHARE = 0.95
 
 
 def filtered(request: Request, snapshot: Snapshot, where: Filter, least_share: float) -> Request:
-    """The request, for the matching rows alone. It lists them if they are under `least_share`.
+    """Restrict a request to the matching rows, by a list if their share is under `least_share`.
 
-    That must be over 1 for a search that does not go through `is_selected`.
+    Only the kernel `is_selected` can run a test. For a search that does not use it, give a
+    `least_share` over 1, so that the rows are always listed.
     """
     matching.require_known_kinds(snapshot, where)
     if request.only_listed:
@@ -52,6 +54,7 @@ def tested(
         count = total * matching.marks(payloads, where, (_SAMPLE * total).astype(np.int64)).mean()
     if count < enough:
         return None
+    # The test travels at the front of the excluded rows. See `Selection`.
     listed = np.array([-_test_address(), -payloads.address, -where.program.ctypes.data])
     if len(request.listed):
         listed = np.concatenate([listed, request.listed])

@@ -50,7 +50,7 @@ class Payloads:
 
     @staticmethod
     def given(encoded: list[bytes]) -> Payloads:
-        """Payloads that are not stored, as rows from 0."""
+        """Payloads that are not in an index. Their rows are their positions in the list."""
         data = np.frombuffer(b"".join(encoded), np.uint8)
         entries = np.zeros((len(encoded), 4), np.int64)
         entries[:, 0], entries[:, 2] = np.arange(len(encoded)), np.cumsum(list(map(len, encoded)))
@@ -77,7 +77,7 @@ def names_of(snapshot: Snapshot) -> list[str]:
 
 
 def sources(snapshot: Snapshot, start: int, stop: int) -> list[PlainSource]:
-    """The tables of a segment's fields, which follow those of the kind."""
+    """The tables of a segment's fields. They are stored after the tables that searches use."""
     return [PlainSource(partial(build, snapshot, name, start, stop)) for name in names_of(snapshot)]
 
 
@@ -105,7 +105,8 @@ def build(snapshot: Snapshot, field: str, start: int, stop: int) -> np.ndarray:
     cursors[order] = firsts[:-1]
     building.file_rows(numbers, rows, cursors, filed)
 
-    # A 64-bit item is copied beside its row, since reading a scattered one costs far more.
+    # Items of 64 bits are copied into the table, in its order. Scanning them there is far quicker
+    # than fetching each from its own place in the array of items.
     size = TABLE_HEADER.itemsize + 12 * len(places) + 4 + 4 * count
     items = snapshot.array(arrays.ITEMS)
     has_items = items.size == 8 * snapshot.manifest.rows and size + 8 * count < _MOST_TABLE_BYTES
@@ -161,7 +162,10 @@ def _load(snapshot: Snapshot, field: str) -> FieldTables:
 
 
 def _tail_runs(snapshot: Snapshot, field: str) -> list[_Run]:
-    """New rows get a table, which takes in the earlier ones that are no larger than it."""
+    """Tables in memory over the tail, reusing those that earlier snapshots built.
+
+    New rows get a new table. It absorbs the latest tables that are no larger, so they stay few.
+    """
     covered, total = snapshot.tail_start, snapshot.manifest.rows
     runs: list[_Run] = []
     for run in snapshot.lasting.get((_Run, field), ()):
@@ -179,11 +183,14 @@ def _tail_runs(snapshot: Snapshot, field: str) -> list[_Run]:
 
 
 def carried_over(snapshot: Snapshot, names: list[str]) -> list[Any]:
-    """`Manifest.fields` for a copy, which remembers the kinds of the rows that it drops."""
+    """`Manifest.fields` for a copy of the index.
+
+    The copy drops deleted rows, so its manifest must remember the kinds of value that they held.
+    """
     fields = []
     for name in names:
         tables = None
-        with contextlib.suppress(CorruptionError):  # The copy is what repairs a table.
+        with contextlib.suppress(CorruptionError):  # The copy will rebuild a damaged table.
             tables = tables_of(snapshot, name)
         fields.append([name, tables.kinds & 0xFFF if tables else 0])
     return fields

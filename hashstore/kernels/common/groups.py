@@ -1,4 +1,4 @@
-"""What is made of close pairs: connected groups, and the rows that are far from earlier ones."""
+"""Turns close pairs into connected groups, or into the rows that are far from all earlier ones."""
 
 from __future__ import annotations
 

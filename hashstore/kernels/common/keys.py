@@ -1,4 +1,4 @@
-"""Between rows and keys.
+"""Finds the key of a row, and the rows of a key.
 
 A row's key is either in a range, where keys count up with rows, or listed in an array. For a
 string, what is listed is its 64-bit fingerprint. Range i is `(first row, first key, keys listed
@@ -88,7 +88,10 @@ def _note(keys: _Keys, row: int, rows: Any, count: int) -> int:
 
 @inlined
 def _find(keys: _Keys, key: int, rows: Any, count: int) -> int:
-    """Put the live rows of a key in `rows` from `count` on, and count them, fitting or not."""
+    """Put the live rows of a key in `rows` from `count` on, and return the new count.
+
+    Rows that do not fit are still counted, so that the caller can make room and try again.
+    """
     ranges, listed, tables = keys.ranges, keys.listed, keys.tables
     ranged_rows = keys.row_count - len(listed)
     number = count_up_to(ranges["first_key"], key) - 1
@@ -109,7 +112,7 @@ def _find(keys: _Keys, key: int, rows: Any, count: int) -> int:
 
     unindexed = listed[keys.covered :]
     matches = 0
-    for p in range(len(unindexed)):  # Counting first lets the common miss be vectorised.
+    for p in range(len(unindexed)):  # This loop is vectorised, and usually finds no match.
         matches += unindexed[p] == key
     for p in range(len(unindexed) if matches else 0):
         if unindexed[p] == key:
@@ -139,7 +142,10 @@ def find_rows(
     wanted: Any,
     found: Any,
 ) -> int:
-    """Fill `found` with (position in `wanted`, live row) columns. Counts them all."""
+    """Fill the columns of `found` with a position in `wanted` and a live row of that key.
+
+    Returns the number of such pairs, which may be more than `found` has room for.
+    """
     keys = _Keys(
         array_in(ranges, 0, len(ranges), _RANGE),
         listed,
@@ -183,7 +189,7 @@ def find_row(
         covered,
         array_at(tombstones_address, tombstone_words, np.uint64),
     )
-    for t in range(table_count):  # So that the misses in all the tables overlap.
+    for t in range(table_count):  # Prefetch, so that the tables' cache misses overlap.
         table = table_at(
             keys.tables[t].address, keys.tables[t].bucket_bits, keys.tables[t].postings
         )

@@ -14,8 +14,9 @@ from hashstore.kernels.runtime.jit import inlined
 
 class Selection(NamedTuple):
     tombstones: Any
-    # Sorted rows: the only ones allowed, or the ones excluded. Before the latter may come a filter,
-    # as three negated addresses: of a function, and of its first two arguments.
+    # Sorted rows: the only ones allowed if `only_listed`, and otherwise the ones excluded.
+    # Excluded rows may be preceded by a filter, as three addresses: of the function `row_matches`,
+    # the payloads and the program. They are negated, so that they sort before every row.
     listed: Any
     only_listed: bool
 

@@ -1,4 +1,4 @@
-"""Sorting without allocation, which numba's own sort needs."""
+"""A sort that allocates nothing. numba's own sort allocates, so kernels cannot use it."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ def sort(values: Any) -> None:
     chance = 1
     while True:
         while high - low >= _SHORT:
-            # Input is often two sorted runs, which defeat a pivot from a fixed place.
+            # The pivot is random. Input is often two sorted runs, which is slow with a fixed one.
             chance = chance * 6364136223846793005 + 1442695040888963407
             pivot = values[low + ((chance >> 16) & 0x7FFFFFFFFFFF) % (high - low + 1)]
             left, right = low, high

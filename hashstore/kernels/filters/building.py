@@ -27,7 +27,7 @@ _AHEAD = 16
 
 @inlined
 def value_at(data: Any, place: int) -> Value:
-    """The value that a table refers to. A place of -1 stands for any that equals nothing."""
+    """The value at an offset in the payloads. The offset -1 stands for any value of kind OTHER."""
     value = read_value(data, place)
     if value.kind > UUID:
         return Value(np.int64(OTHER), 0.0, np.int64(0), np.int64(0), np.int64(0))
@@ -48,7 +48,8 @@ def list_postings(
 ) -> int:
     """Note where each value of a field is, and its row, counted from `start`.
 
-    Returns how many there are, fitting or not. A list gives one for each of its elements.
+    A list gives one value per element. Returns the number of values, which may be more than the
+    arrays have room for.
     """
     payloads = payloads_at(payloads_address)
     data, count = payloads.data, 0
@@ -71,12 +72,13 @@ def list_postings(
 def number_values(payloads_address: int, places: Any, numbers: Any, slots: Any) -> int:
     """Give equal values one number, and count the distinct ones, whose places move to the front.
 
-    `slots` is a hash table: all zero, and a power of two longer than `places`. A slot holds half of
-    a hash, and a value's number plus one.
+    `slots` is an empty hash table, filled with zeros. Its length is a power of two, and more than
+    that of `places`. A slot holds the high half of a hash, and a value's number plus one.
     """
     data, distinct = payloads_at(payloads_address).data, 0
     for i in range(len(places)):
-        if 8 * distinct > i + _AHEAD > 0 and i + _AHEAD < len(places):  # The slots outgrow cache.
+        # Prefetching pays only if many values are distinct, so that their slots outgrow the cache.
+        if 8 * distinct > i + _AHEAD > 0 and i + _AHEAD < len(places):
             prefetch(slots, _hash(data, value_at(data, places[i + _AHEAD])) & (len(slots) - 1))
         value = value_at(data, places[i])
         hashed = _hash(data, value)
@@ -97,9 +99,10 @@ def number_values(payloads_address: int, places: Any, numbers: Any, slots: Any) 
 
 @kernel(types.int64(types.int64, reads(types.int64), _WORDS))
 def rough_order(payloads_address: int, places: Any, keys: Any) -> int:
-    """Give each value a number that sorts as it does, but for ties. Returns a mask of the kinds.
+    """Give each value an integer to sort by. Returns a mask of the kinds of value.
 
-    The kind is in its top four bits. Text goes by what follows the start that all the texts share.
+    Different values may get the same integer, and `break_ties` then orders them. The kind is in the
+    top bits. For text, the rest is the seven bytes after the prefix that all the texts share.
     """
     data = payloads_at(payloads_address).data
     model, shared = -1, 0
@@ -151,7 +154,7 @@ def _sift(data: Any, places: Any, heap: Any, start: int, length: int) -> None:
 
 @kernel(types.void(types.int64, reads(types.int64), reads(types.int64), _WORDS))
 def break_ties(payloads_address: int, places: Any, keys: Any, order: Any) -> None:
-    """Finish an order by rough keys, with a heap sort of each stretch of equal ones."""
+    """Finish the sort that `rough_order` began, with a heap sort of each stretch of equal keys."""
     data, start = payloads_at(payloads_address).data, 0
     for stop in range(1, len(order) + 1):
         if stop == len(order) or keys[order[stop]] != keys[order[start]]:

@@ -52,7 +52,7 @@ def operand_of(program: Any, number: int) -> Value:
 
 @routine
 def _holds(data: Any, value: Value, program: Any, test: Any) -> bool:
-    """Whether one value, which is not a list's whole, passes a comparison."""
+    """Whether one value passes a comparison. For a list, the caller passes each element."""
     if test.operator == ANY_OF:
         low, high = test.first_operand, test.first_operand + test.operand_count
         while low < high:
@@ -107,7 +107,8 @@ def mark_matches(payloads_address: int, program: Any, rows: Any, marks: Any) -> 
     payloads = payloads_at(payloads_address)
     entries = payloads.entries
     count = 0
-    for i in range(-2 * _AHEAD, len(rows)):  # Each row misses twice, so two stages go ahead.
+    # A row costs two cache misses, for its entry and then its payload. Both are prefetched.
+    for i in range(-2 * _AHEAD, len(rows)):
         if i + 2 * _AHEAD < len(rows):
             prefetch(entries, 4 * rows[i + 2 * _AHEAD])
         if 0 <= i + _AHEAD < len(rows):

@@ -26,8 +26,9 @@ PROGRAM_HEADER_BYTES = 16
 TEST = _fields("name_start name_length operator first_operand operand_count if_true if_false")
 ACCEPT, REJECT = -1, -2
 ANY_OF, EXISTS, ABOVE, AT_LEAST, BELOW, AT_MOST = range(6)
-# A number is the nearest float and what is left over. A text has a length in `whole`, and starts
-# at `start`. Bools, dates and times are in `whole`. The operands of ANY_OF ascend.
+# A number has its nearest float in `real` and the remainder in `whole`, so that large integers
+# compare exactly. A text has its length in `whole` and its offset in `start`. Bools, dates and
+# times are in `whole`. The operands of ANY_OF are sorted.
 OPERAND = np.dtype([("kind", "i8"), ("real", "f8"), ("whole", "i8"), ("start", "i8")])
 
 # A field's table starts with these words. See docs/format.md for what follows.
@@ -46,5 +47,5 @@ TEST_BYTES, OPERAND_BYTES, TABLE_HEADER_BYTES = (
     TABLE_HEADER.itemsize,
 )
 
-# `nearest_codes` packs a distance above a row of this many bits.
+# `nearest_codes` packs a hit into one integer: the row in this many low bits, the distance above.
 ROW_BITS = 48

@@ -69,7 +69,10 @@ def _table_of(run: Any) -> _Table:
 def _count_before(
     data: Any, places: Any, program: Any, operand: Value, by_kind: bool, ties: int
 ) -> int:
-    """How many values are below an operand, or its kind. With `ties` of 1, equal ones count too."""
+    """How many values sort before an operand. With `by_kind`, only their kinds are compared.
+
+    With `ties` of 1, equal values are counted too.
+    """
     low, high = 0, len(places)
     while low < high:
         middle = (low + high) >> 1
@@ -122,7 +125,8 @@ def find_spans(
 ) -> int:
     """Find and count the postings that may pass some tests of one field, all together.
 
-    Only bounds come several at a time. `output` needs room for a span for each run and operand.
+    There are several tests only for bounds, such as $gt with $lt. `output` needs room for its
+    report, and for one span per run and operand.
     """
     data = payloads_at(payloads_address).data
     output[SPAN_COUNT], output[POSTING_COUNT], output[IS_EXACT] = 0, 0, 1
@@ -142,7 +146,9 @@ def find_spans(
             )
             if not table.has_lists:
                 low, high = max(low, own_low), min(high, own_high)
-            elif own_high - own_low <= high - low:  # Each bound may be met by another element.
+            elif own_high - own_low <= high - low:
+                # Different elements of a list may meet different bounds, so the stretches cannot be
+                # intersected. The shortest is taken, and its rows are tested afterwards.
                 low, high = own_low, own_high
         output[IS_EXACT] &= test_count == 1 or not table.has_lists
         _note_span(table, low, max(low, high), first_row, output)
@@ -179,14 +185,15 @@ def nearest_codes(
 ) -> int:
     """Fill `best` with the nearest 64-bit codes in some spans, as `distance << ROW_BITS | row`.
 
-    The tables hold the codes in the order of the postings, so this reads no row that loses.
-    They are in order. Returns how many were found, or -1 if a table has no codes.
+    The tables hold a copy of the codes, so only a row that could enter the answer is looked up.
+    `best` comes out sorted. Returns how many were found, or -1 if a table has no codes.
     """
     payloads = payloads_at(payloads_address)
     totals = stack_array(65, np.int64)  # Of the codes at each distance.
     for distance in range(65):
         totals[distance] = 0
-    # A test reads a payload. So if the codes are few, it pays to take the nearest ones first.
+    # Testing a row reads its payload, which is slow. So if the codes are few, they are scanned in
+    # bands of growing distance, and far ones are never tested once `best` is full.
     goes_by_bands = must_test and spans[POSTING_COUNT] <= _MOST_CODES_BANDED
     for number in range(spans[SPAN_COUNT]):
         span = array_in(spans, REPORT_WORDS + 4 * number, 1, SPAN)[0]

@@ -29,7 +29,10 @@ _SCALAR_CODE = 106
 
 
 class Value(NamedTuple):
-    """As an OPERAND. A list or a map has its length in `whole`, and its parts from `stop` on."""
+    """A value with the fields of `records.OPERAND`, and the offset at which it stops.
+
+    For a list or a map, `whole` is its length and `stop` is where its first element starts.
+    """
 
     kind: int
     real: float
@@ -60,7 +63,10 @@ def _big_endian(data: Any, start: int, length: int) -> int:
 
 @inlined
 def _integer(number: int, is_unsigned: bool, stop: int) -> Value:
-    """Halves are exact as floats, so what rounding their sum loses can be worked out."""
+    """An integer as its nearest float and a remainder.
+
+    Each half of 32 bits is exact as a float, so the rounding error of their sum can be computed.
+    """
     high = np.float64(number >> 32 & 0xFFFFFFFF if is_unsigned else number >> 32) * 2.0**32
     low = np.float64(number & 0xFFFFFFFF)
     real = high + low
@@ -69,7 +75,7 @@ def _integer(number: int, is_unsigned: bool, stop: int) -> Value:
 
 @inlined
 def _extension(data: Any, at: int, length: int) -> Value:
-    """`at` is where its code is."""
+    """A date, time or UUID as `index.scalars` packs it. `at` is the offset of the type code."""
     stop = at + 1 + length
     if stop > len(data) or length < 9 or data[at] != _SCALAR_CODE:
         return _plain(OTHER, 0, stop)
