@@ -172,6 +172,28 @@ def test_a_missing_cell_of_a_payload_table_does_not_exist(store, table):
     assert list(index.keys(where={"name": {"$exists": False}})) == [1]
 
 
+def test_add_table_measures_objects_before_it_takes_the_writer_lock(store):
+    pandas, under_lock = pytest.importorskip("pandas"), []
+
+    def distance(a, b):
+        under_lock.append(store["numbers"]._files.own_draft() is not None)
+        return abs(a - b)
+
+    index = store.objects("numbers", lambda a, b: abs(a - b))
+    index.add_many(np.random.default_rng(0).random(200).tolist())
+    index.tune(recall=0.7, k=1, method="dbh")
+    index = store.objects("numbers", distance)
+    under_lock.clear()
+    table = pandas.DataFrame({"key": [500, 501], "object": [2.5, 3.5], "year": [2009, 2019]})
+
+    assert index.add_table(table).tolist() == [500, 501]
+
+    assert under_lock and not any(under_lock)
+    assert index.get(501) == (501, 3.5, {"year": 2019})
+    with pytest.raises(InputError, match="key 500 of item 0 is already"):
+        index.add_table(table)
+
+
 def test_a_lazy_frame_is_refused_with_advice(store):
     lazy = pytest.importorskip("polars").LazyFrame({"id": [0]})
     with pytest.raises(InputError, match=r"keys is a LazyFrame; call its collect\(\)"):

@@ -32,7 +32,8 @@ class FrameCalls:
     ) -> np.ndarray:
         """Store all the rows of a table or none, in one commit.
 
-        The table is read a part at a time, and other writers wait until it ends.
+        The table is read a part at a time, and other writers wait until it ends. A tuned index of
+        objects reads it whole instead, and calls the distance function before it makes them wait.
 
         Args:
             table: A pandas or polars DataFrame, anything with `__arrow_c_stream__` (a pyarrow

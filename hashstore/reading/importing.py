@@ -84,10 +84,25 @@ def add_table(
     try:
         with open_input(table, options, Settings.of(index)) as rows:
             reject = Rejects(rows.name, rows.unit, skip=False)
+            if index.kind == "objects" and index._files.snapshot().manifest.tuning_id:
+                return _add_at_once(index, list(rows.batches(reject)), replace)
             import_rows(index, rows, reject, replace=replace, added=pieces.append)
     except InputError as error:
         raise type(error)(_in_arguments(str(error), isinstance(table, str))) from None
     return np.concatenate(pieces) if pieces else index.add_many([])
+
+
+def _add_at_once(index: Any, batches: list[Batch], replace: bool) -> np.ndarray:
+    """Add objects in one `add_many`, which calls the distance function before it takes the lock.
+
+    In a transaction, other writers would wait for all of those calls.
+    """
+    items, keys, payloads = [], [], []
+    for batch in batches:
+        items += batch.items
+        keys += [] if batch.keys is None else as_list(batch.keys)
+        payloads += batch.payloads or [None] * len(batch.items)
+    return index.add_many(items, keys or None, payloads, replace=replace)
 
 
 def _is_list(value: Any) -> bool:
