@@ -48,7 +48,9 @@ def after_write(files: IndexFiles, planner: Planner, rows_written: int) -> None:
     except (BusyError, ClosedError):
         pass
     except Exception as error:
-        _log.warning("index %r: %s, a later write will try: %r", files.pointer.name, task, error)
+        # As text: a handler that keeps its records would keep the error's frames, and their files.
+        cause = repr(error)
+        _log.warning("index %r: %s, a later write will try: %s", files.pointer.name, task, cause)
 
 
 def dead_and_live_bytes(snapshot: Snapshot) -> tuple[float, float]:

@@ -118,6 +118,20 @@ def test_a_damaged_second_stream_is_not_taken_for_the_end(add, stored, compressi
     assert stored() == EXPECTED
 
 
+@pytest.mark.parametrize("pack", [bytes, gzip.compress, lzma.compress])
+def test_arrow_streams_that_were_joined_are_all_read(add, stored, pack):
+    def stream(table):
+        with pa.ipc.new_stream(file := io.BytesIO(), table.schema) as writer:
+            writer.write_table(table)
+        return file.getvalue()
+
+    first, second = stream(TABLE[:1]), stream(TABLE[1:])
+    assert "other columns" in add(pack(first + stream(pa.table({"x": [1]}))), status=1).err
+    assert "damaged" in add(pack(first + b"more bytes"), status=1).err
+    add(pack(first + second))
+    assert stored() == EXPECTED
+
+
 @pytest.mark.parametrize("format", ["parquet", "arrow file", "arrow stream", "xlsx"])
 def test_a_binary_file_that_is_cut_short_imports_nothing(add, format):
     assert "data" in add(FILES[format][:-30], name="data", status=1).err

@@ -61,7 +61,7 @@ def read_file(source: Source, format: str, settings: Settings) -> Table:
             file = source.as_file()
             return _parquet_table(source.name, [(source.name, lambda: file, {})], settings)
         if not source.head.startswith(b"ARROW1"):
-            stream = arrow.ipc.open_stream(source.rewound(last_time=True))
+            stream = _joined_streams(arrow, source.rewound(last_time=True))
             return read_stream(source.name, stream, settings, source.temporary_file)
         reader = arrow.ipc.open_file(source.as_file())
 
@@ -69,6 +69,21 @@ def read_file(source: Source, format: str, settings: Settings) -> Table:
         return (reader.get_batch(at).select(wanted) for at in range(reader.num_record_batches))
 
     return _table(source.name, reader.schema, batches, settings)
+
+
+def _joined_streams(arrow: Any, file: Any) -> Any:
+    """Arrow streams that follow one another, as `cat` joins them. pyarrow reads only the first."""
+    first = arrow.ipc.open_stream(file)
+
+    def batches() -> Iterator[Any]:
+        yield from first
+        while file.peek(1):
+            later = arrow.ipc.open_stream(file)
+            if later.schema != first.schema:
+                raise arrow.ArrowInvalid("it goes on with a stream that has other columns")
+            yield from later
+
+    return arrow.RecordBatchReader.from_batches(first.schema, batches())
 
 
 def read_stream(
