@@ -1,5 +1,7 @@
 """The `hashstore` command. Everything here but `main` is private."""
 
+import atexit
+import gc
 import io
 import os
 import sys
@@ -18,7 +20,25 @@ PIPE_CLOSED = 141
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run one command, and return its exit status."""
+    """Run one command, as the `hashstore` program does.
+
+    Args:
+        argv: The arguments after the program's name. By default they are this process's own.
+
+    Returns:
+        The exit status: 0, 1 for a failure, or 2 for a wrong call. Errors are printed, not raised.
+
+    Example:
+        >>> from hashstore.cli import main
+        >>> main(["--version"])  # doctest: +ELLIPSIS
+        hashstore ...
+        0
+    """
+    if argv is None:
+        # The command is the whole process, so what it imports is never garbage. Freezing keeps the
+        # collector from going through all that, which at exit takes as long as a short command.
+        gc.freeze()
+        atexit.register(gc.freeze)
     try:
         for stream in (sys.stdout, sys.stderr):
             if isinstance(stream, io.TextIOWrapper):  # The same bytes on every system.
@@ -60,5 +80,5 @@ def _describe(error: Exception) -> str:
 
 
 def _discard_output() -> None:
-    """Python flushes standard output as it exits, which would fail again, aloud."""
+    """Python flushes standard output as it exits, which would fail again and print an error."""
     os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

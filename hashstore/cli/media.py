@@ -2,6 +2,7 @@
 
 import os
 from argparse import Namespace
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -11,8 +12,7 @@ from typing import Any
 from hashstore.cli.output import note, progress_bar, whole_file
 from hashstore.cli.parser import UsageError
 from hashstore.errors import InputError, SchemaError
-from hashstore.gallery.page import OPENING, Report
-from hashstore.media import inputs, pictures
+from hashstore.media import formats, inputs
 from hashstore.media.encoders import Encoder
 from hashstore.media.syncing import FolderSync
 from hashstore.media.workers import Workers
@@ -24,7 +24,7 @@ _SUFFIXES_SHOWN = 6
 
 
 def encoder_for_add(arguments: Namespace, settings: Settings) -> Encoder | None:
-    """The encoder that this input needs, with which `settings` are completed. None for codes."""
+    """The encoder that the input needs, or None if it needs none. Fills in `settings` to suit."""
     path = arguments.file
     is_folder, name = os.path.isdir(path), settings.encoder
     if not (arguments.encoder or (name and (is_folder or _holds_raw_items(arguments, name)))):
@@ -54,14 +54,18 @@ def encoder_for_add(arguments: Namespace, settings: Settings) -> Encoder | None:
 
 
 def _holds_raw_items(arguments: Namespace, name: str) -> bool:
-    """Any other file for an index with an encoder holds codes, as its export does."""
+    """Whether the file holds texts or is a picture. Any other holds codes, as an export does."""
     if name == "simhash":
         return _names_texts(arguments)
-    return bool(arguments.text_column) or arguments.file.lower().endswith(pictures.SUFFIXES)
+    return bool(arguments.text_column) or _is_picture(arguments.file)
+
+
+def _is_picture(path: str) -> bool:
+    return path.lower().endswith(formats.SUFFIXES) and os.path.isfile(path)
 
 
 def _note_codes_expected(arguments: Namespace, name: str | None) -> None:
-    """A table of texts may have a column that passes for codes, such as one of long ids."""
+    """Warn, since a table of texts may have a column that looks like codes, such as long ids."""
     if name == "simhash" and not (arguments.form or arguments.item_column):
         note("reading the file as codes; for texts, give --text-column or --format lines")
 
@@ -97,13 +101,7 @@ def add_files(index: Any, encoder: Encoder, arguments: Namespace) -> int:
         Workers(arguments.threads) as workers,
     ):
         sync.hash_files(workers, bar.update)
-    if sync.others:
-        common = sync.others.most_common(_SUFFIXES_SHOWN)
-        kinds = [
-            f"{count:,} {escape_field(suffix) or 'with no suffix'}" for suffix, count in common
-        ]
-        listed = ", ".join(kinds + ["..."] * (len(sync.others) > len(common)))
-        note(f"passed over {counted(sync.others.total(), 'file')} of other kinds ({listed})")
+    _note_other_kinds(sync.others)
     counts = {
         "new": sync.added,
         "changed": sync.changed,
@@ -118,6 +116,15 @@ def add_files(index: Any, encoder: Encoder, arguments: Namespace) -> int:
     elif gone := sync.gone():
         note(f"the index still has {counted(len(gone), 'file')} no longer there; see --prune")
     return sync.added
+
+
+def _note_other_kinds(suffixes: Counter[str]) -> None:
+    if not suffixes:
+        return
+    common = suffixes.most_common(_SUFFIXES_SHOWN)
+    kinds = [f"{count:,} {escape_field(suffix) or 'with no suffix'}" for suffix, count in common]
+    listed = ", ".join(kinds + ["..."] * (len(suffixes) > len(common)))
+    note(f"passed over {counted(suffixes.total(), 'file')} of other kinds ({listed})")
 
 
 def _note_skipped(path: str, reason: str) -> None:
@@ -142,10 +149,12 @@ def open_queries(
     elif encoder and not encoder.reads_pictures and _names_texts(arguments):
         with open_texts(arguments, path, options, settings) as texts:
             yield texts
-    elif encoder and os.path.isdir(path):
+    elif encoder and (os.path.isdir(path) or (encoder.reads_pictures and _is_picture(path))):
         encoder.require_libraries()
         with Workers(arguments.threads) as workers:
-            yield inputs.QueryFolder(path, encoder, workers, _note_skipped)
+            folder = inputs.QueryFolder(path, encoder, workers, _note_skipped)
+            yield folder
+        _note_other_kinds(folder.others)
     else:
         _note_codes_expected(arguments, settings.encoder)
         with open_input(path, options, settings) as queries:
@@ -153,6 +162,8 @@ def open_queries(
 
 
 def write_report(index: Any, groups: list[list[Any]], criteria: str, arguments: Namespace) -> None:
+    from hashstore.gallery.page import Report  # Imported late, so that `add` starts sooner.
+
     with (
         whole_file(arguments.html) as path,
         open(path, "w", encoding="utf-8", newline="\n") as file,
@@ -165,6 +176,8 @@ def write_report(index: Any, groups: list[list[Any]], criteria: str, arguments: 
 
 def require_report_may_replace(index: Any, name: str) -> None:
     """A slip such as `--html photo.jpg` must not cost the user a file."""
+    from hashstore.gallery.page import OPENING
+
     target = Path(name)
     if not target.is_file() or not target.stat().st_size:
         return

@@ -4,9 +4,9 @@ import argparse
 import math
 import sys
 from collections.abc import Callable, Sequence
-from importlib import metadata
 from typing import Any
 
+from hashstore import __version__
 from hashstore.methods import METHODS
 
 Parser = argparse.ArgumentParser
@@ -22,9 +22,9 @@ _FORMATS = (
 _ENCODERS = ("phash", "dhash", "pdq", "simhash")
 _FIELD_TYPES = ("str", "int", "float", "bool", "date", "datetime")
 _FORMS = ("hex", "decimal", "binary", "base64", "uint8", "int8", "int8-offset", "uint32", "uint64")
-# argparse takes any unambiguous start of a flag. Newer flags start as these do, and scripts that
-# shortened these must go on working.
-_FIRST_CLAIMS = {
+# argparse accepts any unambiguous start of a flag, such as --enc. Newer flags start like these,
+# which would break scripts that shorten them. So a shortened flag means one of these if it can.
+_OLDER_FLAGS = {
     "add": ("--encoding", "--skip-bad", "--timeout"),
     "search": ("--skip-bad", "--threads"),
     "dups": ("--help", "--other"),
@@ -43,7 +43,7 @@ is 0, 1 for a failure, or 2 for a wrong call. See 'hashstore COMMAND --help'."""
 
 
 class UsageError(Exception):
-    """A wrong call that shows only once the command runs."""
+    """A mistake in the arguments that is found only after they have been parsed."""
 
 
 def _ranged(convert: Callable[[str], Any], low: float, high: float, expected: str) -> Any:
@@ -101,7 +101,7 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
         epilog=_OVERVIEW,
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
-    parser.add_argument("--version", action="version", version=f"hashstore {_version()}")
+    parser.add_argument("--version", action="version", version=f"hashstore {__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
     for define in (_add, _search, _dups, _delete, _export, _maintenance, _tune, _warm, _demo):
         define(commands)
@@ -117,23 +117,16 @@ def _spelled_out(command: str, *arguments: str) -> list[str]:
         if argument == "--":
             break
         start, equals, value = argument.partition("=")
-        for flag in _FIRST_CLAIMS.get(command, ()):
+        for flag in _OLDER_FLAGS.get(command, ()):
             if len(start) > 2 and flag.startswith(start):
                 spelled[place] = flag + equals + value
     return spelled
 
 
-def _version() -> str:
-    try:
-        return metadata.version("hashstore-lmdb")
-    except metadata.PackageNotFoundError:
-        return "(not installed)"
-
-
 def _command(
     commands: Any, run: str, summary: str, details: str, *, index: str | None, writes: bool
 ) -> Parser:
-    """`run` is module.function, and `index` is "one", "any" or None."""
+    """`run` is module.function. INDEX is required for `index="one"`, and optional for "any"."""
     description = f"{summary[0].upper()}{summary[1:]}. {details}"
     parser = commands.add_parser(run.split(".")[1], help=summary, description=description)
     parser.set_defaults(run=run, parser=parser, writes=writes)

@@ -2,11 +2,14 @@
 
 import math
 import os
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
+from importlib.util import find_spec
 from typing import Any
 
 from hashstore.errors import FormatVersionError, InputError
-from hashstore.media import pictures, texts
+from hashstore.media import formats, hashes, pictures, texts
 from hashstore.media.files import Outcome
 from hashstore.reading.model import ENCODER_NOTE, Settings
 
@@ -15,7 +18,7 @@ _USUAL_BITS = {"phash": 64, "dhash": 64, "pdq": 256, "simhash": 64}
 
 @dataclass(frozen=True)
 class Encoder:
-    """A hash of one width. `encoding` is that of text files, where it must not be guessed."""
+    """A hash of one width. `encoding` is that of the text files, or None to guess it."""
 
     name: str
     bits: int
@@ -23,7 +26,7 @@ class Encoder:
 
     @classmethod
     def checked(cls, name: str, bits: int | None, encoding: str | None = None) -> "Encoder":
-        if name not in list(_USUAL_BITS):
+        if name not in list(_USUAL_BITS):  # In a list, since a damaged name may be unhashable.
             raise FormatVersionError(f"the encoder {name!r} is unknown; upgrade hashstore")
         bits = bits or _USUAL_BITS[name]
         if name == "pdq" and bits != 256:
@@ -46,19 +49,22 @@ class Encoder:
         return "picture" if self.reads_pictures else "text file"
 
     def require_libraries(self) -> None:
-        if self.reads_pictures:
-            pictures.pillow()
-            pictures.hash_library(self.name)
+        """Raise an error if one is missing. Only the workers need to import them."""
+        if self.reads_pictures and not all(map(find_spec, ("PIL", hashes.LIBRARIES[self.name]))):
+            formats.pillow()
+            hashes.library(self.name)
 
     def may_read(self, path: str) -> bool:
         """Whether a file of this name is worth opening."""
         suffix = os.path.splitext(path)[1].lower()
-        return not suffix or (suffix in pictures.SUFFIXES) == self.reads_pictures
+        return not suffix or (suffix in formats.SUFFIXES) == self.reads_pictures
 
-    def hash_file(self, path: str) -> Outcome:
+    @property
+    def hash_file(self) -> Callable[[str], Outcome]:
+        """A function of a path. A worker that is sent it need not import this module."""
         if self.reads_pictures:
-            return pictures.hash_picture(self.name, self.bits, path)
-        return texts.hash_text_file(self.bits, self.encoding, path)
+            return partial(pictures.hash_picture, self.name, self.bits)
+        return partial(texts.hash_text_file, self.bits, self.encoding)
 
     def record_in(self, index: Any) -> None:
         with index._writing() as draft:

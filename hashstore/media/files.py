@@ -10,7 +10,7 @@ _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 
 
 class Stamp(NamedTuple):
-    """A file counts as unchanged for as long as these are."""
+    """A file counts as unchanged while its size and its time of modification stay the same."""
 
     size: int
     modified: datetime

@@ -1,6 +1,7 @@
-"""Pictures and text as batches of codes, in the shape of the reader's `Input`."""
+"""Pictures and text as batches of codes, with the interface of `reading.inputs.Input`."""
 
 import os
+from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -15,7 +16,7 @@ from hashstore.media.workers import Workers
 from hashstore.reading.inputs import Input, open_input
 from hashstore.reading.model import Bad, Batch, ReadOptions, Rejects, Settings, shown
 
-# Less text than this is hashed sooner than a worker starts.
+# Hashing less text than this takes less time than starting a worker.
 _CHARACTERS_WORTH_WORKERS = 2_000_000
 _TEXTS_PER_TASK = 500
 _FILES_PER_BATCH = 256
@@ -85,11 +86,15 @@ class QueryFolder:
     ) -> None:
         self._encoder, self._workers, self._skipped = encoder, workers, skipped
         self._paths = []
+        # The files of other kinds, by suffix.
+        self.others: Counter[str] = Counter()
         for path, stamp in walk(folder):
             if isinstance(stamp, Bad):
                 skipped(path, stamp.reason)
             elif encoder.may_read(path):
                 self._paths.append(path)
+            else:
+                self.others[os.path.splitext(path)[1].lower()] += 1
         self.name, self.total = folder, len(self._paths)
 
     def batches(self, reject: Rejects) -> Iterator[Batch]:
@@ -99,7 +104,9 @@ class QueryFolder:
         for path, outcome in zip(self._paths, outcomes, strict=True):
             if isinstance(outcome, Hashed):
                 codes[path] = outcome.code
-            elif outcome is not None:
+            elif outcome is None:
+                self.others[os.path.splitext(path)[1].lower()] += 1
+            else:
                 self._skipped(path, outcome.reason)
             if codes and (len(codes) == _FILES_PER_BATCH or path == self._paths[-1]):
                 yield Batch(range(1, len(codes) + 1), list(codes.values()), list(codes))
@@ -107,7 +114,7 @@ class QueryFolder:
 
 
 def query_in_hex(encoder: Encoder, query: str) -> str:
-    """The code of a typed query, which is a file, or else a code in hex, or else a text."""
+    """The code of a QUERY argument. It is tried as a file, then as hex, and then as a text."""
     digits = -(-encoder.bits // 4)
     code: int | Bad
     if os.path.isfile(query):

@@ -1,5 +1,6 @@
 """Brings an index up to date with a folder. A file's key is its absolute path."""
 
+import math
 import os
 import time
 from collections import Counter
@@ -29,10 +30,12 @@ class FolderSync:
         self._index, self._encoder, self._skipped = index, encoder, skipped
         # However the folder is spelled, and from wherever, its files get the same keys.
         self._root = os.path.realpath(folder)
+        # The stamps in the index. An item that the user added in another way has None.
         self._stored: dict[str, Stamp | None] = {}
         self._present: set[str] = set()
-        self._differing: set[str] = set()
+        self._known_changed: set[str] = set()
         self._bytes_to_hash = 0
+        # The folders that could not be looked into, each with a separator at its end.
         self._unlisted: list[str] = []
         self.to_hash: list[str] = []
         self.added = self.changed = self.unchanged = self.unreadable = self.oversized = 0
@@ -58,8 +61,8 @@ class FolderSync:
                 self._count_failure(path, stamp)
                 continue
             self._present.add(path)
-            if self._stored.get(path, stamp) != stamp:
-                self._differing.add(path)
+            if self._stored.get(path) not in (None, stamp):
+                self._known_changed.add(path)
             if self._stored.get(path) == stamp and not rehash:
                 self.unchanged += 1
             elif self._encoder.may_read(path) or path == self._root:
@@ -71,7 +74,9 @@ class FolderSync:
     def hash_files(self, workers: Workers, advance: Callable[[], object]) -> None:
         """Commit as the hashes come, so that the next run carries on where this one stops."""
         done: dict[str, Outcome] = {}
-        committed_at = time.monotonic()
+        # The first commit may have to load kernels. Made at once, it does so while the workers
+        # are busy, and not after they have finished.
+        committed_at = -math.inf
         per_task = _BYTES_PER_TASK * len(self.to_hash) // (self._bytes_to_hash + 1)
         try:
             outcomes = workers.map(self._encoder.hash_file, self.to_hash, min(per_task + 1, 32))
@@ -108,8 +113,8 @@ class FolderSync:
 
     def _commit(self, done: dict[str, Outcome]) -> None:
         hashed = {path: outcome for path, outcome in done.items() if isinstance(outcome, Hashed)}
-        # The stored hash of a file that has changed describes what is no longer there.
-        outdated = [path for path in done if path not in hashed and path in self._differing]
+        # A file that has changed and can no longer be read must not keep its old hash.
+        outdated = [path for path in done if path not in hashed and path in self._known_changed]
         if outdated:
             self._index.delete_many(outdated)
         if hashed:

@@ -10,8 +10,8 @@ from hashstore.media.files import Stamp, unreadable
 from hashstore.reading.model import Bad
 from hashstore.storage.catalog import MARKER_FILE
 
-# Version control, and the thumbnails that a desktop or a file server makes of every picture.
-_PASSED_FOLDERS = frozenset((".git", ".hg", ".svn", ".thumbnails", "@eaDir"))
+# Version control's folders, and the thumbnails that a desktop or a file server makes of pictures.
+_SKIPPED_FOLDERS = frozenset((".git", ".hg", ".svn", ".thumbnails", "@eaDir"))
 _MARKER_OPENING = b"hashstore format "
 
 
@@ -22,7 +22,7 @@ def walk(root: str) -> Iterator[tuple[str, Stamp | Bad]]:
     So links are followed last, and only to what has not been reached in another way.
     """
     reached: set[str] = set()
-    # Each is a path as it is reported, and the same without links.
+    # Each entry has a path as it will be reported, and that path with its links resolved.
     pending = [(root, os.path.realpath(root))]
     above_root = set(map(str, PurePath(pending[0][1]).parents))
     links: deque[tuple[str, str]] = deque()
@@ -50,9 +50,10 @@ def _children(path: str, real: str) -> tuple[list[tuple[str, str]], list[tuple[s
     plain: list[tuple[str, str]] = []
     linked: list[tuple[str, str]] = []
     if any(map(_marks_store, entries)):
-        return plain, linked  # A process loses its locks on a store's files if it opens them again.
+        # Stores are skipped. A process loses its locks on a store if it opens those files again.
+        return plain, linked
     for entry in entries:
-        if entry.name in _PASSED_FOLDERS:
+        if entry.name in _SKIPPED_FOLDERS:
             continue
         direct = target = os.path.join(real, entry.name)
         # Some links to folders, such as junctions, show only when they are resolved.

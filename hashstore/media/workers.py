@@ -1,8 +1,8 @@
 """Maps a function over many inputs, in a process for each core.
 
 Threads would not do: pdqhash and SimHash hold the interpreter's lock, and a decoder that crashes on
-one damaged file would end the run. Nor would `multiprocessing`, which either forks or runs the
-caller's main script again, and whose pools do not outlive a crash.
+one damaged file would end the run. `multiprocessing` would not do either. It forks, or else runs
+the caller's main script again, and its pools do not recover when a process crashes.
 """
 
 import os
@@ -18,15 +18,18 @@ from typing import Any, Self
 
 from hashstore.errors import Error
 from hashstore.index.query import thread_count
+from hashstore.media.serving import PROGRAM
 from hashstore.reading.model import Bad
 
-_PROGRAM = (
-    "import pickle, sys; sys.path[:] = pickle.load(sys.stdin.buffer); "
-    f"from {__name__} import serve; serve()"
-)
-# Each worker has one core. Pillow keeps the memory of one picture for the next, since fresh pages
-# can cost as much as decoding.
-_ENVIRONMENT = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "PILLOW_BLOCKS_MAX": "16"}
+# Each worker has one core, so its libraries should start no threads.
+_ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "VECLIB_MAXIMUM_THREADS": "1"}
+# Getting fresh memory from the system can take as long as decoding. So Pillow and glibc's allocator
+# are told to keep one picture's memory for the next, up to 256 MiB and 512 MiB.
+MEMORY_SETTINGS = {
+    "PILLOW_BLOCKS_MAX": "16",
+    "MALLOC_MMAP_MAX_": "0",
+    "MALLOC_TRIM_THRESHOLD_": str(512 << 20),
+}
 # With many tasks for each worker, all finish at about the same time.
 _FEWEST_TASKS_PER_WORKER = 16
 # Enough to keep the workers busy while the caller commits, or first loads its kernels.
@@ -39,7 +42,7 @@ class Workers:
 
     def __init__(self, count: int | None) -> None:
         self._count, self._is_alone = thread_count(count), count == 1
-        # Each thread only waits for its own process.
+        # Each thread sends tasks to a process of its own, and waits for the answers.
         self._threads = ThreadPoolExecutor(self._count)
         self._own = threading.local()
         self._lock = threading.Lock()
@@ -61,7 +64,7 @@ class Workers:
     def map(
         self, function: Callable[[Any], Any], inputs: Sequence[Any], most_per_task: int = 16
     ) -> Iterator[Any]:
-        """The results in order, with a `Bad` for an input that ends its process."""
+        """The results in order, with a `Bad` for an input that crashes its process."""
         if self._is_alone:
             yield from map(function, inputs)
             return
@@ -83,6 +86,7 @@ class Workers:
             _dispose(process)
             if len(inputs) == 1:
                 return [Bad("the process that read it crashed, or ran out of memory")]
+            # Try the inputs one by one, to find the one that caused the crash.
             return [self._run(function, [one])[0] for one in inputs]
         if isinstance(answer, Exception):
             raise answer
@@ -92,13 +96,13 @@ class Workers:
         with self._lock:
             if self._is_closed:
                 raise Error("the workers have been stopped")
-            # Decoders write their own complaints to standard error, without the file's name.
+            # Standard error is dropped, since decoders complain there without naming the file.
             process = subprocess.Popen(
-                [sys.executable, "-P", "-c", _PROGRAM],
+                [sys.executable, "-P", "-c", PROGRAM],
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
                 stderr=subprocess.DEVNULL,
-                env=os.environ | _ENVIRONMENT,
+                env=os.environ | _ONE_THREAD | MEMORY_SETTINGS,
             )
             self._processes.append(process)
         try:
@@ -118,23 +122,5 @@ def _dispose(process: Any) -> None:
     process.kill()
     process.wait()
     process.stdout.close()
-    with suppress(OSError):  # It may hold a question that was never read.
+    with suppress(OSError):  # Closing tries to send what the dead process never read.
         process.stdin.close()
-
-
-def serve() -> None:
-    """A worker's whole life. It ends when its parent does, since its input then closes."""
-    with open(os.dup(sys.stdout.fileno()), "wb") as answers:
-        os.dup2(sys.stderr.fileno(), sys.stdout.fileno())  # A stray print must not reach the pipe.
-        answer: Any = "ready"
-        while True:
-            pickle.dump(answer, answers)
-            answers.flush()
-            try:
-                function, inputs = pickle.load(sys.stdin.buffer)
-            except EOFError:
-                return
-            try:
-                answer = list(map(function, inputs))
-            except Exception as error:
-                answer = error

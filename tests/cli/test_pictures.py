@@ -13,10 +13,10 @@ import numpy as np
 import pdqhash
 import pytest
 from drawings import blobs, needs_unix_names, save
-from PIL import Image, ImageOps
+from PIL import Image, ImageOps, features
 
 import hashstore
-from hashstore.media import pictures, shrinking, syncing
+from hashstore.media import formats, hashes, pictures, shrinking, syncing
 from hashstore.media.workers import Workers
 from hashstore.reading.model import Bad
 
@@ -82,13 +82,87 @@ def test_shrinking_gives_the_very_pixels_of_pillow(size, monkeypatch):
     assert shrinking._agrees_with_pillow()
     monkeypatch.setattr(shrinking, "_FEWEST_PIXELS", 0)
     generator = np.random.default_rng(size)
-    shapes = [*generator.integers(1, 700, (30, 2)), (500, 4032), (3000, 20), (64, 64)]
+    shapes = [*generator.integers(1, 700, (30, 2)), (500, 4032), (70, 19_000), (3000, 20), (64, 64)]
     for shape in shapes:
         noise = generator.integers(0, 256, shape, dtype=np.uint8)
         # Hard edges make the filter overshoot, and so test the clipping.
         stripes = np.broadcast_to(np.arange(shape[1]) // 90 % 2 * 255, shape).astype(np.uint8)
-        for grey in map(Image.fromarray, (noise, stripes)):
+        white = np.full(shape, 255, np.uint8)  # It gives the greatest sums.
+        for grey in map(Image.fromarray, (noise, stripes, white)):
             assert shrinking.shrunk(grey, *size) == grey.resize(size, Image.Resampling.LANCZOS)
+
+
+@pytest.mark.parametrize("side", [2, 3, 8, 9, 16])
+def test_phash_is_imagehashs_even_where_frequencies_tie(side):
+    generator, across = np.random.default_rng(side), 4 * side
+    for _ in range(40):
+        noise = generator.integers(0, 256, (across, across), dtype=np.uint8)
+        flat, dot = np.full_like(noise, noise[0, 0]), np.zeros_like(noise)
+        dot[tuple(generator.integers(across, size=2))] = 1
+        stripes, mirrored = noise[:1].repeat(across, 0), np.minimum(noise, noise[:, ::-1])
+        for pixels in (noise, flat, dot, stripes, mirrored, np.minimum(noise, noise.T)):
+            grey = Image.fromarray(pixels)
+            expected = imagehash.phash(grey, side).hash
+            assert np.array_equal(hashes.bits_of("phash", side * side, grey), expected)
+
+
+def test_a_worker_imports_neither_the_store_nor_scipy(tmp_path):
+    path = save(tmp_path / "a.jpg", 0, (640, 480))
+    task = (
+        f"__import__('hashstore.media.pictures').media.pictures.hash_picture('phash', 64, {path!r})"
+    )
+    with Workers(2) as workers:
+        both = f"{task}.code, list(__import__('sys').modules)"
+        ((code, modules),) = workers.map(eval, [both])
+    with Image.open(path) as picture:
+        assert code.to_bytes(8) == expected_code("phash", picture)
+    assert not {"hashstore.store", "lmdb", "numba", "scipy", "PIL.EpsImagePlugin"} & set(modules)
+
+
+@pytest.mark.parametrize("format", ["AVIF", "HEIF"])
+def test_phone_formats_are_hashed_upright_whatever_their_names(sync, stored, format):
+    if format == "HEIF":
+        pytest.importorskip("pillow_heif").register_heif_opener()
+    elif "avif" not in features.get_supported_modules():
+        pytest.skip("this Pillow has no AVIF")
+    exif = Image.Exif()
+    exif[0x0112] = 6
+    os.mkdir("p")
+    for name in ("a.HEIC" if format == "HEIF" else "a.avif", "b.jpg", "c"):
+        blobs(1).rotate(90, expand=True).save(f"p/{name}", format, exif=exif.tobytes(), quality=95)
+    sync("--threads", 2)  # A worker must find the plugin for itself.
+
+    upright = int.from_bytes(expected_code("phash", blobs(1)))
+    assert len(stored()) == 3
+    for _, code, payload in stored():
+        assert (int.from_bytes(code) ^ upright).bit_count() <= 2
+        assert (payload["width"], payload["height"]) == (160, 120)
+
+
+def test_a_format_that_needs_a_plugin_is_named_with_advice(sync, cli, monkeypatch):
+    monkeypatch.setattr(formats, "_other_formats", lambda: ["TIFF"])
+    heic = b"\0\0\0\x18ftypheic\0\0\0\0mif1heic"
+    plugins = {
+        "a.HEIC": (heic, "pillow-heif"),
+        "b.jpg": (heic, "pillow-heif"),
+        "c": (heic, "pillow-heif"),
+        "d.avif": (b"\0\0\0\x18ftypmif1\0\0\0\0mif1avif", "pillow-avif-plugin"),
+        "e.jxl": (b"\xff\x0a\0\0", "pillow-jxl-plugin"),
+    }
+    save("p/z.png", 0)
+    for name, (content, _) in plugins.items():
+        Path("p", name).write_bytes(content)
+    Path("p/film").write_bytes(b"\0\0\0\x14ftypqt  \0\0\0\0qt  ")
+    Path("p/raw.dng").touch()
+
+    added = sync().err
+    searched = cli("search", "s", "i", "--queries", "p", "--threads", 1).err
+
+    assert "1 new, 5 unreadable" in added
+    for err in (added, searched):
+        for line, (name, (_, plugin)) in zip(err.splitlines(), plugins.items(), strict=False):
+            assert f"{name}: " in line and line.endswith(f"pip install {plugin}")
+        assert "2 files of other kinds" in err and "1 .dng" in err
 
 
 @pytest.mark.parametrize("encoder", ["phash", "pdq"])
@@ -157,6 +231,14 @@ def test_an_unchanged_file_keeps_its_hash_if_it_cannot_be_read_again(sync, names
     sync()
     monkeypatch.setattr(pictures, "hash_picture", lambda *_: Bad("Input/output error"))
     assert "1 unreadable" in sync("--replace").err and names() == ["a.png"]
+
+
+def test_a_hash_from_elsewhere_survives_if_its_file_cannot_be_read(sync, stored):
+    key = save("p/a.png", 0)
+    Path(key).write_text("a format that only the user's own tool reads")
+    with hashstore.open("s") as store:
+        store.codes("i", 64).add(7, key, "mine")
+    assert "1 unreadable" in sync().err and stored() == [(key, (7).to_bytes(8), "mine")]
 
 
 def test_ctrl_c_keeps_what_was_hashed(sync, names, hashed, monkeypatch):
@@ -303,6 +385,8 @@ def test_a_query_is_a_picture_a_folder_or_a_code(sync, cli):
     folder = cli("search", "s", "i", "--queries", "q", "-k", 1, "--threads", 1)
     assert [row[:2] for row in folder.rows] == [[os.path.join("q", "small.jpg"), keys[2]]]
     assert "broken.jpg" in folder.err
+    one = cli("search", "s", "i", "--queries", "p/3.png", "-k", 1, "--threads", 1)
+    assert one.rows == [["p/3.png", keys[3], "0"]]
     assert "no such picture" in cli("search", "s", "i", "typo.jpg", status=1).err
     assert "damaged" in cli("search", "s", "i", "q/broken.jpg", status=1).err
 
