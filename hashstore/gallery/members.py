@@ -16,17 +16,17 @@ MOST_MEMBERS_PER_GROUP = 50
 class Member(NamedTuple):
     key: Key
     payload: Any
-    # From the first member of its group.
+    # The distance from the first member of its group. None if the item has just been deleted.
     distance: float | None
     # Set if the item was made from a file.
     stamp: Stamp | None
-    # Why that file is not what was hashed, if it is not.
+    # Why the file cannot be shown: it has changed or gone since it was hashed.
     fault: str | None
 
 
 class Group(NamedTuple):
     members: list[Member]
-    # With the members that are not shown.
+    # Counts the members that are not shown too.
     size: int
 
 
@@ -71,15 +71,21 @@ def _member(record: Record, encoder: Encoder | None) -> Member:
 
 
 def _picture_rank(member: Member) -> tuple[Any, ...]:
-    """A file that is gone is never the best, or the user might delete the only copy left."""
+    """The best copy sorts first. The user may delete all the others, so it must stand alone.
+
+    That rules out a file that is gone, and a link whose target is in the group too. The two meet
+    if they were added from different folders.
+    """
     width, height = dimensions_of(member.payload) or (0, 0)
     size = member.stamp.size if member.stamp else 0
+    path = str(member.key)
+    is_link = bool(member.stamp and not member.fault and os.path.realpath(path) != path)
     # Of equal files, "a.jpg" is more likely the original than "a (copy).jpg".
-    return member.fault is not None, -width * height, -size, len(str(member.key))
+    return member.fault is not None, -width * height, -size, is_link, len(path)
 
 
 def _distances(index: Any, first: Any, keys: list[Key]) -> dict[Key, float]:
-    """As the index measures them. Keys with many codes are as near as their nearest two."""
+    """Each key's distance from `first`. For keys with many codes, the closest two codes count."""
     nearest: dict[Key, float] = {}
     for query in first if getattr(index, "multi", False) else [first]:
         for hit in index.search(query, len(keys), among=keys):

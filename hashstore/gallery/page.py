@@ -17,7 +17,7 @@ from hashstore.results import Key
 MOST_GROUPS = 20_000
 MOST_MEMBERS = 60_000
 MOST_THUMBNAIL_BYTES = 60_000_000
-# Of all but the thumbnails.
+# The limit on the HTML of a report without pictures.
 MOST_CHARACTERS = 60_000_000
 # A browser lays out only the sections that are open, and at first only one is.
 GROUPS_PER_SECTION = 100
@@ -25,11 +25,11 @@ GROUPS_PER_SECTION = 100
 # With more pictures than this, thumbnails are smaller, so that more of them fit.
 _MOST_LARGE_THUMBNAILS = 4000
 _LARGE_SIDE, _SMALL_SIDE = 240, 128
-# Fewer are made sooner than a worker starts.
+# Making fewer thumbnails than this takes less time than starting a worker.
 _THUMBNAILS_WORTH_WORKERS = 50
 
 OPENING = '<!DOCTYPE html>\n<html lang="en" data-generator="hashstore">\n'
-# Should any of the user's text ever pass for HTML, it could still neither run nor fetch anything.
+# A second defence: if a user's text were ever left unescaped, it could not run or fetch anything.
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 
 

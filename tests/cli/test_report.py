@@ -102,6 +102,17 @@ def test_a_file_that_is_gone_or_changed_is_never_the_best_copy(cli, report):
     assert "2 files" in texts(page, ".notice")[0]
 
 
+@needs_unix_names
+def test_a_link_is_never_a_better_copy_than_its_target(cli):
+    target = save("originals/a.png", 1)
+    os.mkdir("p")
+    os.symlink(target, "p/a.png")
+    add_pictures(cli)
+    cli("add", "s", "i", "originals", "--threads", 1)
+    cli("dups", "s", "i", "-r", 0, "--html", "out")
+    assert f'Best copy</b><p class="key">{target}<' in Path("out").read_text("utf-8")
+
+
 @pytest.mark.parametrize("source", ["table", "folder"])
 def test_texts_have_their_differences_marked(cli, report, source):
     middle = " ".join(f"word{number}" for number in range(30))
