@@ -67,7 +67,7 @@ def add(arguments: Namespace) -> None:
                     _remember(index, encoder)
                     added = media.add_files(index, encoder, arguments)
                 else:
-                    if not encoder and settings.encoder and is_new:  # An export has named it.
+                    if not encoder and settings.encoder and is_new:  # The export names one.
                         encoder = Encoder.checked(settings.encoder, settings.bits)
                     added = _import(index, rows, encoder, arguments)
             except BaseException:
@@ -139,7 +139,7 @@ def _summary(index: Any) -> str:
 
 @contextmanager
 def _store_kept_on_success(path: Path, timeout: float) -> Iterator[Any]:
-    """Open or create a store. One that is new, and empty after a failure, is removed."""
+    """Open or create a store. If the block fails, a new store that is still empty is removed."""
     missing = list(takewhile(lambda folder: not folder.exists(), [path, *path.parents]))
     is_new = bool(missing) or (path.is_dir() and not any(path.iterdir()))
     store = hashstore.open(path, timeout=timeout)
@@ -214,7 +214,10 @@ def _integer_key(text: str) -> int:
 
 
 def _listed_keys(text: Text, index: Any) -> Iterator[str]:
-    """A line may be a key as we print it, or as it is: C:\\new has no line break in it."""
+    """A line may hold a key escaped, as we print it, or unescaped, as in C:\\new.
+
+    Given an index of text keys, this takes whichever reading is one of its keys.
+    """
     for number, key in text.lines():
         if fault := text.encoding_fault(key):
             raise InputError(f"{text.name}, line {number}: {fault}")

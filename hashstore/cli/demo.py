@@ -29,7 +29,8 @@ MOST_QUERIES = 5000
 PAIRS_SHOWN = 3
 _YOUR_TURN = "(waiting)"
 
-# A triple-quoted string that starts a line, or a run of comment lines.
+# A triple-quoted string that starts a line, or a run of comment lines. The last alternative skips
+# any other triple-quoted string, whose closing quotes could be taken for opening ones.
 _PASSAGE = re.compile(
     r'''^[ \t]*[rR]?"""(?P<docstring>(?s:.*?))"""|(?P<comment>(?:^[ \t]*#.*\n)+)|"""(?s:.*?)"""''',
     re.MULTILINE,
@@ -48,7 +49,7 @@ def demo(arguments: Namespace) -> int:
         roots = [str(Path(hashstore.__file__).parents[1]), os.environ.get("PYTHONPATH")]
         environment = {**os.environ, "PYTHONPATH": os.pathsep.join(filter(None, roots))}
         pipe = subprocess.PIPE
-        # The processes take turns, through two pipes that are all they share besides the store.
+        # The pipes only let the processes take turns and print. All data goes through the store.
         with subprocess.Popen(command, stdin=pipe, stdout=pipe, env=environment) as reader:
             assert reader.stdin and reader.stdout
             if _relay(reader.stdout):

@@ -33,7 +33,7 @@ def export(arguments: Namespace) -> None:
         names = ["key", ITEM_NAMES[index.kind], "payload"]
         rows = _rows(index, records)
         if arguments.json:
-            # The settings ride on the first record, so that every line is an item.
+            # The settings are a field of the first record, so that every line is an item.
             first = dict(zip(names, next(rows, ()), strict=False))
             print(dump_json({**first, EXPORT_FIELD: described}))
         else:

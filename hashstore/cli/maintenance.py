@@ -51,7 +51,7 @@ def _for_each_index(
 
 
 def _plain(value: Any) -> Any:
-    """A report's fields as ordinary JSON, which readers of it should not have to untag."""
+    """A report's fields as ordinary JSON values, without the type tags that payloads get."""
     if isinstance(value, dict):
         return {str(name): _plain(field) for name, field in value.items()}
     if isinstance(value, np.ndarray | np.generic):

@@ -41,7 +41,7 @@ def json_field(value: Any) -> str:
 
 
 def write_rows(names: Sequence[str], rows: Iterable[Sequence[Any]], *, as_json: bool) -> None:
-    """Write a line a row. Columns that may hold any value are JSON in either format."""
+    """Write one line for each row. Columns that may hold any value are JSON in either format."""
     if as_json:
         lines = (dump_json(dict(zip(names, row, strict=True))) for row in rows)
     else:
@@ -82,11 +82,15 @@ def destination(arguments: Namespace) -> Iterator[Path | None]:
 
 @contextmanager
 def whole_file(name: str) -> Iterator[Path]:
-    """A file that takes the name once it is whole, so a failure leaves an earlier one as it was."""
+    """A path to write to, which replaces the named file only if the block succeeds."""
     target = Path(name)
-    is_special = target.exists() and not target.is_file()  # Such as a pipe, which must stay one.
-    target = target if is_special else target.resolve()
-    partial = target if is_special else target.with_name(f".{target.name}.{os.getpid()}")
+    if target.exists() and not target.is_file():  # A pipe or a device must not be replaced.
+        yield target
+        return
+    target = target.resolve()
+    partial = target.with_name(
+        f".{target.name[:40]}.{os.getpid()}"
+    )  # The name may be at its limit.
     try:
         yield partial
         partial.replace(target)
@@ -94,8 +98,7 @@ def whole_file(name: str) -> Iterator[Path]:
         error.filename = name if error.filename == str(partial) else error.filename
         raise
     finally:
-        if not is_special:
-            partial.unlink(missing_ok=True)
+        partial.unlink(missing_ok=True)
 
 
 def write_parquet(path: Path, parts: Iterator[Any]) -> int:

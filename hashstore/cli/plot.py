@@ -6,7 +6,7 @@ from typing import Any
 from hashstore.errors import Error, InputError
 
 PANEL_INCHES = (5.2, 4.0)
-PANELS_A_ROW = 3
+PANELS_PER_ROW = 3
 
 
 def _new_figure() -> Any:
@@ -21,7 +21,7 @@ def _new_figure() -> Any:
 
 
 def _use_log_x(panel: Any) -> None:
-    """With few, plain labels: matplotlib's own run into each other on a short axis."""
+    """A logarithmic axis with few labels, since matplotlib's own overlap on a short one."""
     from matplotlib.ticker import LogLocator
 
     panel.set_xscale("log")
@@ -43,7 +43,7 @@ def require_drawable(path: str) -> None:
 def draw(report: Any, path: str) -> None:
     """One panel for each of `report.curves`."""
     figure = _new_figure()
-    columns = min(len(report.curves), PANELS_A_ROW)
+    columns = min(len(report.curves), PANELS_PER_ROW)
     rows = -(-len(report.curves) // columns)
     figure.set_size_inches(PANEL_INCHES[0] * columns, PANEL_INCHES[1] * rows)
     for number, curve in enumerate(report.curves, 1):

@@ -1,4 +1,4 @@
-"""`hashstore warm`: does now, for every user, the compiling that a first search would wait for."""
+"""`hashstore warm`: compiles every kernel ahead of time, so that no first search waits for it."""
 
 import contextlib
 import os
@@ -48,10 +48,10 @@ def _outermost(folders: set[Path]) -> list[str]:
 
 
 def _cache_bytecode() -> None:
-    """Spare Python its own compiling, which takes seconds in every process if it cannot be saved.
+    """Save Python's bytecode, for all of hashstore and for each imported module that has none.
 
-    Some installers write no bytecode. This writes the kind that is checked against the source's
-    content and not its time, for all of hashstore and for each imported module that has none.
+    Some installers write none, and a process that cannot save it spends seconds compiling. The
+    files are checked against the source's content, since copying into an image may change times.
     """
     sources = set(map(str, Path(hashstore.__file__).parent.rglob("*.py")))
     for module in list(sys.modules.values()):

@@ -129,6 +129,16 @@ def test_every_command_has_help(cli, command):
     assert f"usage: hashstore {command}" in cli(command, "--help").out
 
 
+def test_the_version_is_the_packages(cli):
+    assert cli("--version").out == f"hashstore {hashstore.__version__}\n"
+
+
+def test_output_may_have_the_longest_name(cli, small):
+    name = "x" * (255 if sys.platform == "linux" else 50)
+    cli("export", "s", "i", "-o", name)
+    assert Path(name).read_text("utf-8") == cli("export", "s", "i").out
+
+
 def test_a_distance_is_loaded_and_its_errors_are_messages(tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "path", sys.path.copy())
     (tmp_path / "own_gap.py").write_text("def gap(a, b): return abs(a - b)")
@@ -157,7 +167,7 @@ def test_tune_prints_its_report(cli, small):
     assert cli("search", "s", "i", "ff01", "-k", 1).rows == [["d", "1"]]
 
 
-def test_a_plot_has_a_panel_a_curve(tmp_path):
+def test_a_plot_has_a_panel_for_each_curve(tmp_path):
     matplotlib = pytest.importorskip("matplotlib")
     curves = (
         Curve("Recall against cost", "cost", "recall", (1, 10), (0.5, 1), True, (10, 1)),
