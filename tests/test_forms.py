@@ -130,6 +130,7 @@ def test_named_forms_in_both_bit_orders(bits):
             ("auto", raw),
             ("auto", rows),
             ("auto", texts),
+            ("auto", [f"B'{text}'" for text in texts]),
             ("auto", np.array([bools(text) for text in texts])),
             ("hex", hexes),
             ("hex", [text.lstrip("0") or "0" for text in hexes]),

@@ -147,7 +147,8 @@ def little_endian(form: Form) -> Form:
 
 def _spells_out(value: Any, bits: int) -> bool:
     if isinstance(value, str):
-        return single.is_bit_string(value.strip(), bits)
+        text = value.strip()
+        return single.is_bit_string(text, bits) or single.is_bit_literal(text)
     if single.is_bit_vector(value):
         return True
     array = single.array_of(value)

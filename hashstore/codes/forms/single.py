@@ -119,6 +119,12 @@ def is_bit_string(text: str, bits: int) -> bool:
     return len(text) == bits and _BINARY_DIGITS.fullmatch(text) is not None
 
 
+def is_bit_literal(text: str) -> bool:
+    """Whether this is one of SQL's bit strings, such as B'0101'."""
+    literal = _LITERAL.fullmatch(text)
+    return literal is not None and literal[3] is not None
+
+
 def _pack_text(text: str, bits: int) -> bytes:
     text = text.strip()
     if is_bit_string(text, bits):
