@@ -1,5 +1,7 @@
 """Exact Hamming search at sizes where tables, the planner and the sliced scan all take part."""
 
+import tracemalloc
+
 import numpy as np
 import pytest
 from model import answer, brute_force, clustered_codes
@@ -135,6 +137,23 @@ def test_answers_larger_than_the_usual_workspace(store):
 
     assert index.search(0, radius=1, method="mih").keys.tolist() == expected
     assert index.search_many([0, 0], k=10**30)[1].keys.tolist() == expected
+
+
+def test_a_generous_k_does_not_reserve_gigabytes_for_a_small_answer(store):
+    """Untouched memory still counts on Windows, and under a limit on addresses."""
+    codes = np.random.default_rng(0).integers(0, 256, (20_000, 8), np.uint8)
+    index = fill(store, codes, 64, batches=1)
+    index.search(0)  # Loads the kernel.
+
+    tracemalloc.start()
+    try:
+        found = index.search_many(codes[:1024], k=19_000, radius=0, threads=1)
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+
+    assert found.keys.tolist() == list(range(1024))
+    assert peak < 1.5e9
 
 
 def test_the_planner_probes_a_small_radius_and_scans_a_large_one(store):

@@ -191,9 +191,8 @@ class Searcher:
 
     def _block(self, queries: np.ndarray, plan: Plan) -> Answers:
         """A block that runs out of room starts again, so it expects what the last one needed."""
-        room = max(_USUAL_ROOM, min(self._room_per_query * len(queries), _MOST_EXPECTED_ROOM))
-        if plan.k < len(self.codes):
-            room = max(room, 4 * len(queries) * min(plan.k, 1 << 14))
+        each = max(self._room_per_query, 4 * plan.k if plan.k < len(self.codes) else 0)
+        room = max(_USUAL_ROOM, min(each * len(queries), _MOST_EXPECTED_ROOM))
         answers = self.few_hits(queries, plan) if room == _USUAL_ROOM else None
         while answers is None:
             room *= 8
