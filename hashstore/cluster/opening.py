@@ -13,7 +13,7 @@ from hashstore.errors import InputError, SchemaError, StorageError
 
 
 def open_shards(workers: Workers, bits: Any, metric: Any) -> tuple[list[Shard], Settings]:
-    """The shards in order, and their settings. None means as stored, or the default."""
+    """The shards in order, and their settings. None means as stored, or else the default."""
     given = CodeIndex._checked_settings(bits, False, metric)
     found = workers.discover()
     settings = _agreed_settings(workers, found, given)
@@ -74,7 +74,11 @@ def _require_place(where: str, place: Place, expected: Place) -> None:
 
 
 def _create(workers: Workers, first: Shard, settings: Settings) -> list[Shard]:
-    """Safe to repeat after a crash, or beside another creator: the first shard decides."""
+    """Create every shard, and then mark every shard as complete.
+
+    The identity that shard 0 stores first becomes the set's. So this is safe to repeat after a
+    crash, or while another client is creating the same set.
+    """
     decided = workers.run({0: (shard.create, first, settings, False)})[0]
     shards = _shards_of(workers, decided.identity)
     for complete in (False, True):

@@ -1,6 +1,7 @@
-"""The tasks that run on a worker, each on one shard: an ordinary code index that knows its place.
+"""The tasks that run on a worker, each on one shard.
 
-A task is run again after a worker has died, so each must be safe to repeat.
+A shard is an ordinary code index that also records its place in a set. A task is run again after a
+worker has died, so each must be safe to repeat.
 """
 
 from __future__ import annotations
@@ -23,7 +24,7 @@ from hashstore.storage.files import Reading
 from hashstore.store import Store
 
 _PLACE, _DONE = "shard", "shard_writes"
-# A task is repeated within seconds, so few other writes can come between.
+# Tokens that a shard keeps. A task is repeated within seconds, so few writes can come between.
 _WRITES_REMEMBERED = 128
 
 # Kept open between tasks, since mapping the files again would cost more than a search.
@@ -120,11 +121,14 @@ def _once(shard: Shard, token: str, write: Callable[[CodeIndex], int]) -> int:
 
 
 def first_held(shard: Shard, wanted: np.ndarray) -> int | None:
-    """The position of the first key that the shard holds. Raises for keys of the wrong type."""
+    """The position in `wanted` of the first key that the shard holds, if any.
+
+    Raises if the keys are of the wrong type for the shard, even when `wanted` is empty.
+    """
     with Reading(_opened(shard)._files) as snapshot:
         key_type = snapshot.manifest.key_type
         if key_type is not None and (key_type == "str") != (wanted.dtype == object):
-            parse_keys(["" if wanted.dtype == object else 0], key_type)
+            parse_keys(["" if wanted.dtype == object else 0], key_type)  # Raises the usual error.
         positions, _ = keys.find(snapshot, parse_keys(wanted, key_type))
     return int(positions[0]) if len(positions) else None
 
@@ -132,7 +136,7 @@ def first_held(shard: Shard, wanted: np.ndarray) -> int | None:
 def add(
     shard: Shard, token: str, codes: np.ndarray, given: np.ndarray, payloads: Any, replace: bool
 ) -> int:
-    """Payloads travel encoded, since pickle cannot nest as deeply as they can."""
+    """Add items. Payloads arrive encoded, since one may be nested too deeply for pickle."""
     decoded = payloads and list(map(codec.decode, payloads))
     return _once(
         shard, token, lambda index: len(index.add_many(codes, given, decoded, replace=replace))

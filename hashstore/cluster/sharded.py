@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from hashstore.arguments import Where
+from hashstore.arguments import Code, KeyLike, Method, Where
 from hashstore.cluster import shard
 from hashstore.cluster.opening import open_shards
 from hashstore.cluster.workers import Workers
@@ -24,7 +24,7 @@ from hashstore.index.labels import Labels
 from hashstore.index.query import NO_LIMIT, Answers, parse_request
 from hashstore.index.rows import Rows
 from hashstore.index.writes import duplicate_error, first_occurrences
-from hashstore.results import BatchHits, Hits, Key
+from hashstore.results import BatchHits, Hits
 from hashstore.storage.manifest import Manifest
 
 
@@ -81,8 +81,8 @@ class ShardedIndex:
 
     def add_many(
         self,
-        items: Iterable[Any],
-        keys: Iterable[Key] | None = None,
+        items: Iterable[Code],
+        keys: Iterable[KeyLike] | None = None,
         payloads: Iterable[Any] | None = None,
         *,
         replace: bool = False,
@@ -137,7 +137,7 @@ class ShardedIndex:
         self._workers.run(tasks)
         return given
 
-    def delete_many(self, keys: Iterable[Key]) -> int:
+    def delete_many(self, keys: Iterable[KeyLike]) -> int:
         """Remove keys. If a shard fails, the call can be repeated as it is.
 
         Args:
@@ -186,15 +186,15 @@ class ShardedIndex:
 
     def search(
         self,
-        query: Any,
+        query: Code,
         k: int | None = None,
         *,
         radius: float | None = None,
         recall: float = 1.0,
-        among: Iterable[Key] | None = None,
-        exclude: Iterable[Key] | None = None,
+        among: Iterable[KeyLike] | None = None,
+        exclude: Iterable[KeyLike] | None = None,
         payloads: bool = False,
-        method: str = "auto",
+        method: Method = "auto",
         where: Where | None = None,
     ) -> Hits:
         """Find the codes nearest to one. With neither `k` nor `radius`, finds the 10 nearest.
@@ -234,15 +234,15 @@ class ShardedIndex:
 
     def search_many(
         self,
-        queries: Iterable[Any],
+        queries: Iterable[Code],
         k: int | None = None,
         *,
         radius: float | None = None,
         recall: float = 1.0,
-        among: Iterable[Key] | None = None,
-        exclude: Iterable[Key] | None = None,
+        among: Iterable[KeyLike] | None = None,
+        exclude: Iterable[KeyLike] | None = None,
         payloads: bool = False,
-        method: str = "auto",
+        method: Method = "auto",
         threads: int | None = None,
         where: Where | None = None,
     ) -> BatchHits:
@@ -331,7 +331,11 @@ class ShardedIndex:
 
 
 def _merged(parts: list[BatchHits], k: int, with_payloads: bool) -> BatchHits:
-    """Hits stand in as rows, numbered through the shards in turn, so ties keep that order."""
+    """The k best hits of each query, from every shard's.
+
+    Hits are numbered through the shards in turn, and merged with those numbers as their rows. So
+    ties are in order of shard, and then in the shard's own order.
+    """
     answers, start = [], 0
     for part in parts:
         numbers = np.arange(start, start + len(part.keys))

@@ -1,4 +1,4 @@
-"""Which worker has each shard, and running a task on each without waiting for ever."""
+"""Tracks which worker has each shard, and runs tasks there without waiting for ever."""
 
 from __future__ import annotations
 
@@ -36,7 +36,11 @@ class Workers:
         return f"shard {position} ({self.paths[position]})"
 
     def discover(self) -> list[shard.Found | None]:
-        """Ask every worker what it has, and tie each shard to one that has it, or could."""
+        """Ask every worker what it has at each path, and choose a worker for each shard.
+
+        The first choice is a worker that has that very shard, and the next is one with any index
+        there. Among equals, it is the one with the fewest shards so far.
+        """
         workers = self._first_seen
         if not workers:
             raise StorageError("the cluster has no workers; call wait_for_workers() first")
@@ -96,12 +100,15 @@ class Workers:
     def _await(
         self, position: int, task: Task, worker: str, future: Any, stalled_since: dict[str, float]
     ) -> Any:
-        """Dask would hold a task for a lost or paused worker for ever, so this watches for one."""
+        """Wait for a task's result. If its worker is restarted, run the task again on the new one.
+
+        Dask would hold a task for a lost or paused worker for ever, so this polls for that.
+        """
         restarts, timeout = 0, _POLL_SECONDS
         while True:
             with contextlib.suppress(_Pending):
                 return _result(future, timeout)
-            # The timeout also cuts short the fetching of a result, which then starts over.
+            # A timeout also restarts the fetching of a finished result, so that gets more time.
             timeout = 2 * timeout if future.done() else _POLL_SECONDS
             present, running = self._present(), self._running()
             if worker in running or (worker in present and self._has_started(future)):
@@ -119,11 +126,11 @@ class Workers:
                     )
                 future = self._submit(worker, task)
             elif stalled_for > GRACE_SECONDS:
-                future.cancel()  # Or a write would happen whenever the worker came back.
+                future.cancel()  # Otherwise a write could still run when the worker came back.
                 raise _stalled_error(worker, worker in present)
 
     def _has_started(self, future: Any) -> bool:
-        """A paused worker starts no task, but finishes those that it has begun."""
+        """Whether a task has begun. A paused worker finishes those that it has begun."""
         try:
             return future.done() or bool(self._client.call_stack(keys=[future.key]))
         except (OSError, KeyError):
