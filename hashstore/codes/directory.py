@@ -27,7 +27,10 @@ class SegmentTables(NamedTuple):
 
 
 class Directory:
-    """Keeps alive what the records point at. Searches can stop early only with `may_stop`."""
+    """Describes the segments to the kernel, and keeps alive the memory that the records point at.
+
+    A search can stop early, at a recall below 1, only if `may_stop` is true.
+    """
 
     def __init__(
         self,
@@ -58,6 +61,7 @@ class Directory:
             if layout.slab_rows:
                 slabs = tables[len(hashes) :]
                 slab_rows += slab_records(start, stop, metric.plane_count, layout.slab_rows, slabs)
+        # Unless most rows have stored planes, a single query's scan reads the codes themselves.
         if 2 * sum(stop - start for start, stop, _ in slab_rows) <= self.tail_start:
             costs = costs._replace(scan_planes=costs.scan_alone)
         self._lists = (
@@ -67,4 +71,5 @@ class Directory:
         )
         self._costs = np.array([tuple(costs)], records.COSTS)
         lists = (field for array in self._lists for field in (array.ctypes.data, len(array)))
+        # The last fields of `records.INDEX`, from `segments_address` on.
         self.fields = (*lists, self._costs.ctypes.data)

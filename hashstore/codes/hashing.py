@@ -1,8 +1,9 @@
 """How a table turns codes into postings, and how a code is cut into substrings.
 
-A table files codes under a substring, which multi-index hashing probes in growing balls, or under
-a subset of the bits, which is probed at one bucket. Ong and Bober, and so the manual, call subsets
-variable-length keys. In the source, a key is always an item's.
+A table files each code under some of its bits. There are two kinds. The table of a substring is
+probed at the query's own bucket, and then at buckets that differ from it in more and more bits. The
+table of a subset is probed at the query's own bucket only. The manual follows Ong and Bober in
+calling subsets variable-length keys. In the source, a key is always an item's key.
 
 Bits are numbered as users see them: bit 0 is the most significant of the first byte.
 """
@@ -21,8 +22,9 @@ from hashstore.storage.tables import MAX_BUCKET_BITS
 
 CHECK_BITS = 32
 MAX_SUBSTRINGS = 32
-# Sixteen check words take one compare, so buckets of a few dozen postings cost little more than
-# buckets of one, and shorter substrings have far fewer buckets within a radius.
+# The shortfall is how many bits shorter than log2(rows) a substring is. Shorter substrings have far
+# fewer buckets within a radius. Their buckets are fuller, but that costs little, since one
+# instruction tests sixteen check words.
 _USUAL_SHORTFALL = 5.2
 _MOST_BITS_ABOVE_LOG_ROWS = 1
 
@@ -37,13 +39,17 @@ class BitHash:
     bucket_bits: int
     bits: np.ndarray
     masks: np.ndarray
-    spanned: int = 0  # The later substrings that the check word reaches into.
-    near_bits: int = 0  # A mask of the first of them.
+    spanned: int = 0  # How many of the following substrings have bits in the check word.
+    near_bits: int = 0  # A mask of the check bits that come from the first of those substrings.
     budget: int = 0  # For a subset: the most check bits that may differ.
 
     @cached_property
     def terms(self) -> np.ndarray:
-        """What `bit_hashing.posting_of` takes. In little-endian words, bit b is at b XOR 7."""
+        """The argument of `bit_hashing.posting_of`: each bit's place in a code's words, and its
+        mask.
+
+        The words are little-endian, so bit b is at place b XOR 7.
+        """
         return np.stack([self.bits ^ 7, self.masks], axis=1).astype(np.int64).ravel()
 
     @cached_property
@@ -72,12 +78,18 @@ def unpacked(codes: np.ndarray) -> np.ndarray:
 
 
 def varying_bits(sample: np.ndarray) -> np.ndarray:
-    """The bits worth indexing. Leaving one out can only lower a distance, so nothing is lost."""
+    """The bits that vary enough in a sample to be worth indexing.
+
+    Search stays exact without the others, since a distance over fewer bits is never larger.
+    """
     return np.flatnonzero(np.abs(sample.mean(axis=0) - 0.5) < 0.48)
 
 
 def substring_hashes(order: np.ndarray, lengths: list[int]) -> list[BitHash]:
-    """A table for each substring, where the substrings take their bits in turn from `order`."""
+    """A table for each substring. The substrings are consecutive runs of the bits in `order`.
+
+    A check word has the bits that follow its substring, wrapping round from the last to the first.
+    """
     ring = order[: sum(lengths)]
     hashes = []
     for number, length in enumerate(lengths):
@@ -94,7 +106,7 @@ def substring_hashes(order: np.ndarray, lengths: list[int]) -> list[BitHash]:
 def subset_hash(
     subset: list[int], check: list[int], budget: int, mixers: list[int], rows: int
 ) -> BitHash:
-    """The table of a subset, which may have more bits than a bucket number."""
+    """The table of a subset. Bits that the bucket number has no room for are mixed into it."""
     bucket_bits = min(len(subset), hashed_bucket_bits(rows))
     mixed = np.array(mixers[: len(subset)]) & ((1 << bucket_bits) - 1)
     mixed[:bucket_bits] = 1 << np.arange(bucket_bits)
@@ -103,10 +115,10 @@ def subset_hash(
 
 
 def substring_lengths(bits: int, count: int, rows: int) -> list[int]:
-    """Near-equal lengths, the shorter first since the first tables are probed furthest.
+    """Near-equal lengths. The shorter come first, since the first tables are probed furthest.
 
-    Bits that would make a table's offsets outweigh its postings are left out. Search is still
-    exact, because a distance over fewer bits is never larger.
+    A substring is cut short where its table would have many more buckets than postings. Search is
+    still exact, because a distance over fewer bits is never larger.
     """
     longest = min(max(rows.bit_length() - 1, 1) + _MOST_BITS_ABOVE_LOG_ROWS, MAX_BUCKET_BITS)
     share, with_one_more = divmod(min(bits, count * longest), count)
@@ -122,7 +134,7 @@ def substring_count(bits: int, rows: int, shortfall: float | None) -> int:
 
 @lru_cache(maxsize=16)
 def flip_masks(bits: int, radius: int) -> np.ndarray:
-    """Every number of so many bits with at most `radius` set. The caller must not change it."""
+    """Every number below `2**bits` with at most `radius` ones. Callers must not change it."""
     masks = np.zeros(1, np.int64)
     for bit in range(bits):
         masks = np.concatenate([masks, masks[np.bitwise_count(masks) < radius] | 1 << bit])
@@ -130,7 +142,10 @@ def flip_masks(bits: int, radius: int) -> np.ndarray:
 
 
 def lookups_before_each_step(lengths: list[int]) -> np.ndarray:
-    """The running total of buckets, where step s probes table `s % m` at distance `s // m`."""
+    """How many buckets a search has probed before each step.
+
+    With m substrings, step s probes table `s % m` at distance `s // m`.
+    """
     count = len(lengths)
     steps = range(sum(lengths) + 1)
     return np.cumsum([0.0, *(math.comb(lengths[s % count], s // count) for s in steps)])

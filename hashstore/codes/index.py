@@ -55,7 +55,7 @@ class CodeIndex(JoinableIndex[Code]):
     """
 
     kind = "codes"
-    # The settings that a pointer leaves out, as format 1 did.
+    # A pointer does not store a setting that has its default value, since format 1 had no metric.
     _default_settings: ClassVar[dict[str, Any]] = {"metric": "hamming"}
 
     def __init__(self, files: IndexFiles, store: Any) -> None:
@@ -110,8 +110,8 @@ class CodeIndex(JoinableIndex[Code]):
                 may stop. Nothing is built for it unless that beats exact search.
             radius: The largest radius that will be searched.
             k: The most neighbours that will be asked for; 10 if there is no `radius`. If `k` is
-                given without one, tables that do not speed up that search of codes over 64 bits
-                are dropped. Radius searches then scan, at the cost that the report states.
+                given alone for codes of over 64 bits, the tables are dropped unless they speed up
+                that search. Radius searches then scan, at the cost that the report states.
             queries: Typical queries. By default stored codes serve, each left out of its answer.
             method: "mih" or "varlen" builds for that method even if it is no faster, and keeps the
                 tables. "scan" drops the tuning.
@@ -292,6 +292,8 @@ class CodeIndex(JoinableIndex[Code]):
         if planner.prefers_copying(request, self._metric, snapshot.manifest.rows):
             searcher, plan = searcher.only(request.listed), Plan.exact(plan.k, plan.radius)
         pager = searcher.directory.pager
+        # A large index that may not be in memory yet is probed with reads of single pages. If the
+        # search needs a scan, it starts again below, with the usual read-ahead.
         if pager.is_watching and pager.begin_sparse(searcher.codes, len(queries)):
             answers = None
             try:

@@ -1,8 +1,9 @@
 """Streams every pair of rows within a radius, exactly, in bounded memory.
 
 Searching for each code in turn would miss the cache at every step. A join instead builds its own
-tables, cut to suit the radius, and compares whole buckets with their neighbours in order. The
-radii and check-word budgets are those of multi-index search; see `kernels.hamming.plan`.
+tables, with substrings that suit the radius. It goes through the buckets in order, and compares
+each whole bucket with those near it. Each table's radius and its budget of differing bits are those
+of multi-index search; see `kernels.hamming.plan`.
 """
 
 from __future__ import annotations
@@ -86,7 +87,7 @@ def _join(
     lengths = _cheapest_lengths(len(order), radius, first, second)
     if lengths is None:
         return pairs_by_scanning(first, second, metric, radius, threads)
-    # Dealing the bits out in turn parts neighbours, which tend to agree.
+    # Adjacent bits tend to be correlated, so they are dealt out to different substrings.
     dealt = np.concatenate([order[n :: len(lengths)][:length] for n, length in enumerate(lengths)])
     return _by_tables(first, second, substring_hashes(dealt, lengths), radius, threads)
 
@@ -96,6 +97,7 @@ def _table_radii(radius: int, count: int) -> list[int]:
 
 
 def _budget(radii: list[int], table: int, spanned: int) -> int:
+    """The most bits in which a pair may differ over a table's bucket and check word together."""
     return sum(radii[(table + later) % len(radii)] + 1 for later in range(spanned + 1)) - 1
 
 
@@ -131,6 +133,7 @@ def _cheapest_lengths(
 
 
 def _ball(bits: int, radius: int) -> int:
+    """How many numbers of so many bits lie within `radius` of a given one."""
     return sum(math.comb(bits, flips) for flips in range(min(radius, bits) + 1))
 
 

@@ -63,13 +63,13 @@ class Tuning:
     costs: list[float] | None = None
     # Each subset's bits, the bits of its check word, and how many of the latter may differ.
     subsets: list[tuple[list[int], list[int], int]] = field(default_factory=list)
-    # A random number for each bit of a subset, to mix those that the bucket has no room for.
+    # Random masks, by place in a subset, that mix in the bits for which a bucket has no room.
     mixers: list[int] = field(default_factory=list)
     # The recall that the first t subsets assure at each radius, as [t, radius].
     subset_recall: np.ndarray | None = None
     # When a search for the k nearest may stop early; None for never.
     stopping: Stopping | None = None
-    # Set where tables did not pay, so that segments have only bit planes.
+    # True if hash tables did not speed up the tuned search. Segments then have only bit planes.
     scans_only: bool = False
     goal: Goal | None = None
 
@@ -77,7 +77,8 @@ class Tuning:
     def from_model(goal: Goal, model: dict[str, Any]) -> Tuning:
         fields = {_FIELD_NAMES.get(name, name): value for name, value in model.items()}
         fields["stopping"] = fields.get("stopping") and Stopping(*fields["stopping"])
-        # Format 1 has one step at which to stop, which is too soon for far neighbours.
+        # Format 1 stopped every query at the same step, which is too soon when neighbours are far.
+        # Such a tuning now uses the rule of `codes.stopping`, with no gain.
         substrings = fields.pop("step_substrings", 0)
         if fields.pop("step_recall", None) is not None:
             fields["stopping"] = Stopping(substrings)
@@ -93,14 +94,14 @@ class Tuning:
         return self.shortfall is None and not (self.assignments or self.subsets or self.scans_only)
 
     def costs_or(self, usual: Costs) -> Costs:
-        """Format 1 has no cost for bit planes, which then stays the usual one."""
+        """The measured costs, or else `usual`. Format 1 lacks the last, so `usual` supplies it."""
         return Costs(*self.costs, *usual[len(self.costs) :]) if self.costs else usual
 
     def has_tables(self, metric: Metric) -> bool:
         return metric.suits_tables and not self.scans_only
 
     def describe_segment(self, metric: Metric, rows: int, may_store_planes: bool = True) -> Any:
-        """What a new segment stores as its layout. Without planes, that is as in format 1."""
+        """The layout that a new segment stores. Without planes it is a list, as in format 1."""
         lengths = self.lengths(metric.bits, rows) if self.has_tables(metric) else []
         if not (may_store_planes and metric.stores_planes):
             return lengths
@@ -133,12 +134,12 @@ UNTUNED = Tuning()
 
 
 def substring_lengths_of(described: Any) -> list[int]:
-    """From a segment's stored layout."""
+    """The lengths of the substrings in a segment's stored layout."""
     return described["substrings"] if isinstance(described, dict) else described
 
 
 def slab_rows_of(described: Any) -> int:
-    """From a segment's stored layout; 0 if it has no bit planes."""
+    """The rows per slab in a segment's stored layout; 0 if it has no bit planes."""
     return described["slab_rows"] if isinstance(described, dict) else 0
 
 

@@ -1,7 +1,7 @@
-"""The metrics that a code index can be given, and all that differs between them outside kernels.
+"""The metrics of a code index. Outside the kernels, all that differs between them is here.
 
-Searches order codes by a whole number. A metric says which number a radius allows, and which
-distance a number stands for.
+Kernels handle every distance as a whole number. A metric turns a radius into such a number, and
+turns the numbers in an answer back into distances.
 """
 
 from __future__ import annotations
@@ -30,7 +30,7 @@ class Metric(ABC):
     bits: int
 
     name: ClassVar[Literal["hamming", "tanimoto"]]
-    number: ClassVar[int]  # What kernels know it by.
+    number: ClassVar[int]  # The constant that names it in kernels.
     distance_type: ClassVar[type[np.number]]
     # Whether near codes must nearly agree in some substring, so that tables can find them.
     suits_tables: ClassVar[bool]
@@ -45,7 +45,7 @@ class Metric(ABC):
 
     @property
     def stores_planes(self) -> bool:
-        """Tables serve codes of one word so well that planes would not repay their space."""
+        """Whether segments store bit planes. Up to 64 bits, tables are fast enough without them."""
         return self.bits > 64 or not self.suits_tables
 
     @abstractmethod
@@ -58,7 +58,10 @@ class Metric(ABC):
 
     @abstractmethod
     def is_near_itself(self, codes: np.ndarray, rows: np.ndarray, radius: int) -> np.ndarray:
-        """For each of some rows, whether its code is within a whole radius of an equal one."""
+        """For each row, whether a copy of its code would be within a whole-number radius of it.
+
+        That is false for an empty code under Tanimoto distance, unless the radius is 1.
+        """
 
 
 class Hamming(Metric):

@@ -1,8 +1,9 @@
 """Searches an index that does not fit in memory, by asking for its pages before they are needed.
 
-The kernel would wait for the page of each bucket in turn, while a disk can fetch dozens at once. So
-this walks the same tables first, for many queries together, and at each stage asks for all the
-pages of the next: offsets, check words, rows, codes. That is only a hint, and changes no answer.
+The search kernel would wait for one page at a time, while a disk can fetch dozens at once. So this
+module first walks the same tables for many queries together. It asks for all the pages of the
+bucket offsets, then those of the check words, then the rows, then the codes. Asking is only a hint
+to the operating system, and changes no answer.
 """
 
 from __future__ import annotations
@@ -27,18 +28,22 @@ from hashstore.kernels.hamming.records import (
 )
 from hashstore.storage.paging import ask_for
 
-# What is asked for must still be in memory when the kernel comes to it.
+# Blocks are small, so that their pages are still in memory when the kernel reads them.
 _LOOKUPS_PER_BLOCK, _MOST_LOOKUPS_PER_QUERY = 1 << 13, 1 << 16
 _NEAREST_QUERIES_PER_BLOCK = 32
 _STAGES, _MOST_ADDRESSES = 4, 1 << 18
-# The share of a scan's cost that may go on steps in the hope that the radius will shrink.
+# A search for the k nearest may spend this share of a scan's cost on probing, in the hope of
+# finding near codes that shrink its radius.
 _SPECULATION = 0.2
 
 
 def search_by_tables(
     searcher: Searcher, queries: np.ndarray, plan: Plan, threads: int
 ) -> Answers | None:
-    """As `Searcher.by_tables_alone`: None if a scan is needed, since it reads in order."""
+    """As `Searcher.by_tables_alone`, but asks for the pages first. None if a scan is needed.
+
+    A scan reads in order, so the system's own read-ahead serves it.
+    """
     method = plan.options & METHOD_BITS
     if method == SCAN or not len(queries):
         return None
@@ -66,13 +71,13 @@ def search_by_tables(
 
 
 def _lookups_by_step(searcher: Searcher, radius: int) -> np.ndarray:
-    """The buckets of all segments that have been probed after each step up to the radius."""
+    """For each step up to the radius, how many buckets of all segments are probed by its end."""
     totals = (segment.layout.lookups for segment in searcher.directory.segments)
     return np.sum([own.take(np.arange(1, radius + 2), mode="clip") for own in totals], axis=0)
 
 
 def _affordable_lookups(searcher: Searcher, plan: Plan, queries: int) -> float:
-    """About as many as the planner would make before it turned to a scan."""
+    """About how many lookups the planner would make for a query before it chose a scan."""
     costs = searcher.costs
     scanning = len(searcher.codes) * (costs.scan_pooled + costs.scan_planes / queries)
     return min(
@@ -83,7 +88,10 @@ def _affordable_lookups(searcher: Searcher, plan: Plan, queries: int) -> float:
 def _ask_step_by_step(
     searcher: Searcher, queries: np.ndarray, plan: Plan, lookups: np.ndarray, affordable: float
 ) -> None:
-    """A search for the k nearest learns from each step whether it needs the next."""
+    """Ask for the pages of a search for the k nearest, whose last step is not known in advance.
+
+    After each step the search is run that far, to learn which queries need the next.
+    """
     radii, made = np.full(len(queries), plan.radius), np.zeros(len(queries), np.int64)
     for step, total in enumerate(lookups):
         going = radii >= step
@@ -103,7 +111,7 @@ def _ask_step_by_step(
 def _ask(
     searcher: Searcher, queries: np.ndarray, plan: Plan, steps: range, radii: np.ndarray
 ) -> None:
-    """Ask for all that some steps will read, or with VARLEN for all that its subsets will."""
+    """Ask for the pages that some steps will read, or with VARLEN those of the subsets."""
     probes = []
     for segment in searcher.directory.segments:
         codes, hashes = searcher.codes[segment.start : segment.stop], segment.layout.hashes
@@ -124,7 +132,10 @@ def _ask(
 def _probed_tables(
     segment: SegmentTables, plan: Plan, steps: range, radii: np.ndarray
 ) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
-    """Each table's number, each query's budget as in `kernels.hamming.plan`, and the masks."""
+    """For each table that is probed: its number, each query's budget, and the bucket masks.
+
+    A budget is the most bits that may differ in bucket and check word; see `kernels.hamming.plan`.
+    """
     count = len(segment.layout.substrings)
     if plan.options & METHOD_BITS == VARLEN:
         for number, hashed in enumerate(segment.layout.subsets[: plan.last_step], count):

@@ -16,7 +16,8 @@ from hashstore.index.tuning import least_effort
 from hashstore.kernels.hamming.records import FORCED, MAY_SCAN, MIH, ONLY_LISTED, SCAN, VARLEN
 from hashstore.storage.snapshot import Snapshot
 
-# The options of an exact search by each method. "varlen" is exact where its tuning does not reach.
+# The options of an exact search by each method. "varlen" is here because a request that its tuning
+# does not cover is answered exactly.
 EXACT_OPTIONS = {
     "auto": MIH | MAY_SCAN,
     "scan": SCAN | FORCED | MAY_SCAN,
@@ -36,7 +37,10 @@ def exact_plan(request: Request, metric: Metric, tuning: Tuning) -> tuple[Any, .
 def approximate_plan(
     request: Request, metric: Metric, tuning: Tuning, snapshot: Snapshot
 ) -> tuple[Any, ...]:
-    """As `exact_plan`, with the least effort that the tuning assures the recall of."""
+    """The fields of a `Plan` that does the least work for which the tuning assures the recall.
+
+    The plan is exact if the tuning does not cover the request.
+    """
     listed, k, radius, last_step, options, recall, gains = exact_plan(request, metric, tuning)
     method, goal = request.method, tuning.goal
     if method == "varlen" and not tuning.subsets:
@@ -45,7 +49,7 @@ def approximate_plan(
             "call tune(radius=..., recall=..., method='varlen') first"
         )
     if goal is not None and tuning.subset_recall is not None and method in ("auto", "varlen"):
-        # The subsets' promise holds for each neighbour, and so for any k and any filter.
+        # Subsets find each neighbour with a known chance, so the recall holds for any k.
         if goal._replace(k=NO_LIMIT).covers(request._replace(radius=radius), snapshot):
             subsets = least_effort(tuning.subset_recall[:, radius], request.recall)
             if subsets is not None:
@@ -59,10 +63,10 @@ def approximate_plan(
 
 
 def prefers_copying(request: Request, metric: Metric, rows: int) -> bool:
-    """Whether to scan a copy of the only rows allowed, since a search would mostly meet others."""
+    """Whether so few rows are allowed that it is fastest to copy their codes and scan the copy."""
     if not request.only_listed or request.method not in ("auto", "scan"):
         return False
-    if not metric.suits_tables:  # A sparse query reads a small share of the planes.
+    if not metric.suits_tables:  # A full scan is cheap, since a query reads few of the planes.
         return len(request.listed) <= rows // 64
     probing_is_cheap = request.method == "auto" and request.radius <= metric.bits // 8
     return len(request.listed) <= (min(rows // 8, 1 << 14) if probing_is_cheap else rows // 8)

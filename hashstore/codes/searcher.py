@@ -22,17 +22,18 @@ _BLOCK_QUERIES = 1024
 _WELL_SHARED = 512
 # Ctrl-C waits for a kernel, so a block is cut to about a second of scanning.
 _WORDS_PER_BLOCK = 1 << 35
+# Room is the size of the kernel's workspace, in 64-bit words.
 _USUAL_ROOM, _MOST_EXPECTED_ROOM = 1 << 21, 1 << 24
 _ROOM_PER_HIT = 6
-# A scan that is worth the threads' start, in words.
+# A scan of at least this many words is worth starting threads for.
 _LARGE_SCAN = 1 << 21
 
 
 class Plan(NamedTuple):
     """A request as the kernel takes it, with the radius as its metric's whole number.
 
-    Probing ends after `last_step`, which for VARLEN counts subsets. With a `recall` below 1 it
-    ends sooner, by the `gains` that a `Stopping` gives.
+    Probing ends after `last_step`. For VARLEN, that is instead the number of subsets to probe. With
+    a `recall` below 1, probing may end sooner; `codes.stopping` explains how, and the `gains`.
     """
 
     listed: np.ndarray
@@ -77,10 +78,13 @@ def _usual_workspace() -> _Workspace:
 
 
 class Searcher:
-    """`codes` are rows of 64-bit words. With `owners`, each row is reported as its owner.
+    """Searches `codes`, which are rows of 64-bit words. Distances are the metric's whole numbers.
 
-    Distances are the metric's whole numbers. A forced scan begins at `first_row`. A caller that
-    knows the `addresses` of the three arrays saves microseconds, which each commit would cost.
+    With `owners`, each row is reported as its owner, which is the row that stands for its key. A
+    forced scan begins at `first_row`.
+
+    `addresses` are those of `codes`, `tombstones` and `owners`. Looking them up takes microseconds
+    and every commit needs a new searcher, so a caller that has them can pass them.
     """
 
     def __init__(
@@ -116,7 +120,7 @@ class Searcher:
         self._address = self._record.buffer_info()[0]
 
     def only(self, rows: np.ndarray) -> Searcher:
-        """A scan over a copy of some live rows."""
+        """A searcher over a copy of some live rows. It scans, and reports the original rows."""
         reported = self._owners[rows] if len(self._owners) else rows
         no_tables = Directory([], self.costs, self.directory.metric)
         return Searcher(self.codes.take(rows, axis=0), no_tables, owners=reported)
@@ -124,7 +128,10 @@ class Searcher:
     def one(
         self, query: np.ndarray, plan: Sequence[Any]
     ) -> tuple[np.ndarray, np.ndarray, list[int]] | None:
-        """The rows, distances and work of one query in flat words, if they fit the usual room."""
+        """The rows, distances and work of one query, which is a flat array of words.
+
+        Returns None if the answer needs more than the usual room.
+        """
         space = _usual_workspace()
         arena, distances = space.arena, space.distances
         hits = self._kernel(self._address, query, *plan, arena, distances, space.work)
@@ -153,7 +160,7 @@ class Searcher:
         )
 
     def by_tables_alone(self, queries: np.ndarray, plan: Plan, threads: int) -> Answers | None:
-        """None if any segment would be scanned."""
+        """The answers, found by probing alone; None if the planner would scan any segment."""
         if plan.options & METHOD_BITS == SCAN:
             return None
         try:
@@ -163,7 +170,7 @@ class Searcher:
             return None
 
     def _few(self, queries: np.ndarray, plan: Plan, threads: int) -> Answers:
-        """With too few queries to share out, the threads share the rows, if it comes to a scan."""
+        """For too few queries to split among threads. If they need a scan, split the rows."""
         if plan.options & METHOD_BITS != SCAN and self.directory.tail_start:
             if plan.options & FORCED:
                 return self.many(queries, plan, 1)
@@ -182,7 +189,7 @@ class Searcher:
         return merged
 
     def few_hits(self, queries: np.ndarray, plan: Plan) -> Answers | None:
-        """The answers to at most `most_queries`, or None if they need more than the usual room."""
+        """Answer up to `most_queries` queries; None if they need more than the usual room."""
         space = _usual_workspace()
         try:
             return self._attempt(queries, plan, space)
@@ -190,7 +197,10 @@ class Searcher:
             _spare_workspaces.append(space)
 
     def _block(self, queries: np.ndarray, plan: Plan) -> Answers:
-        """A block that runs out of room starts again, so it expects what the last one needed."""
+        """Answer a block of queries, starting again with more room whenever it runs out.
+
+        To make that rare, the first size goes by k and by what the last block needed.
+        """
         each = max(self._room_per_query, 4 * plan.k if plan.k < len(self.codes) else 0)
         room = max(_USUAL_ROOM, min(each * len(queries), _MOST_EXPECTED_ROOM))
         answers = self.few_hits(queries, plan) if room == _USUAL_ROOM else None
@@ -213,7 +223,7 @@ class Searcher:
 
 
 def most_queries(words: int) -> int:
-    """The most for one block, whose lists of bit planes should stay in cache."""
+    """The most queries in one block. Their lists of planes to add should stay in cache."""
     return max(min(32 * _BLOCK_QUERIES // words, _BLOCK_QUERIES), 32)
 
 

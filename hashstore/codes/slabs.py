@@ -1,4 +1,7 @@
-"""Cuts a segment's bit planes into slabs, each of which is stored as one table without buckets."""
+"""Cuts a segment's bit planes into slabs, each of which is stored as one table without buckets.
+
+`kernels.hamming.records` defines tiles, strips and slabs, and docs/tuning.md has their bytes.
+"""
 
 from __future__ import annotations
 
@@ -56,7 +59,7 @@ def _plane_bytes(rows: int, planes: int) -> int:
 
 def _slab(codes: np.ndarray, planes: int) -> np.ndarray:
     size, words = SLAB_HEADER_BYTES + _plane_bytes(len(codes), planes), codes.shape[1]
-    # Aligned as it will be once stored, since trials and joins search it where it is.
+    # Tuning searches a slab without storing it, so it gets the alignment of a stored one.
     memory = np.zeros(size + _CACHE_LINE, np.uint8)
     slab = memory[-(memory.ctypes.data + SLAB_HEADER_BYTES) % _CACHE_LINE :][:size]
     scratch = np.empty(words * TILE_ROWS, np.uint64)

@@ -1,9 +1,12 @@
 """When a search for the k nearest may stop early; `kernels.hamming.stopping` has the reasoning.
 
-A search stops once the mean chance of having met a code at each of its results' distances reaches
-the recall. That mean is too low, since a missed neighbour is often replaced by one that ties with
-it, and since the results are further than the true neighbours. So tuning measures a gain by which
-the odds of each chance may be multiplied, and the distances for which it holds.
+After each step, a code at a given distance has been met with a known chance. A search takes the
+mean of that chance over its results' distances as an estimate of its recall, and stops when the
+estimate is high enough.
+
+The estimate tends to be too low. A missed neighbour is often replaced by one that ties with it, and
+the results are further than the true neighbours. So tuning measures a gain: a factor by which the
+odds of each chance may be multiplied.
 """
 
 from __future__ import annotations
@@ -15,14 +18,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-# No search can afford to probe further, so later steps are credited with no more than these.
+# Chances are worked out for probes that flip up to this many bits. Searches can hardly afford more,
+# and any later step uses the last chances, which is on the safe side.
 _MOST_FLIPS = 7
 
 
 class Stopping(NamedTuple):
-    """A gain, and the distances of the k-th result that it was measured at.
+    """A gain, and the range of the k-th result's distance in which it was measured.
 
-    It serves segments with at least as many `substrings` as it was measured with.
+    It holds only for segments with at least as many `substrings` as it was measured with.
     """
 
     substrings: int
@@ -31,7 +35,7 @@ class Stopping(NamedTuple):
     furthest: int = -1
 
     def gains(self, is_measured_k: bool = True) -> np.ndarray:
-        """The gain for each distance of the k-th result. The last serves all beyond it."""
+        """The gain for each distance of the k-th result. The last entry serves all greater ones."""
         gains = np.full(self.furthest + 2, min(self.gain, 1.0), np.float32)
         if is_measured_k:
             gains[self.nearest : self.furthest + 1] = self.gain
@@ -42,8 +46,9 @@ class Stopping(NamedTuple):
 def meeting_chances(lengths: tuple[int, ...]) -> np.ndarray:
     """`[s, d]`: the chance that a code is met by step s, if d bits differ in random places.
 
-    It is missed if each substring differs in more bits than its table has been probed to. The ways
-    for that to happen are the coefficients of a product with a polynomial for each substring.
+    A code is missed if each substring differs in more bits than its table has been probed to. Each
+    substring has a polynomial whose n-th coefficient counts the ways for it to differ in n bits and
+    be missed. The coefficients of their product count the ways for the whole code.
     """
     bits = sum(lengths)
     every_way = np.array([float(math.comb(bits, distance)) for distance in range(bits + 1)])

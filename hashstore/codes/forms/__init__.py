@@ -1,8 +1,9 @@
-"""Turns codes as people hold them into packed bytes.
+"""Turns codes, in the forms that users have them, into packed bytes.
 
-`single` defines what every automatic form means and words every refusal. `bulk` converts
-uniform runs quickly and declines whatever it is unsure of, which then goes through `single`
-item by item. `named` holds the forms that cannot be recognised, and `batches` ties them together.
+`single` defines what every automatic form means, and has the error messages. `bulk` quickly
+converts many codes of one form. It declines whatever it is unsure of, which then goes through
+`single` item by item. `named` has the forms that the caller must name, and `batches` ties them
+together.
 """
 
 from hashstore.codes.forms.batches import ItemError, as_codes, packed_chunks

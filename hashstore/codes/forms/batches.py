@@ -1,4 +1,4 @@
-"""Batches of codes: arrays, lists and streams, converted a bounded run at a time."""
+"""Converts batches of codes (arrays, lists and streams) in runs of bounded length."""
 
 from collections.abc import Iterator, Mapping
 from itertools import islice
@@ -13,7 +13,7 @@ from hashstore.dataframes import plain_items
 from hashstore.errors import InputError
 from hashstore.index.batches import detached
 
-# Few enough that the passes over a run find its Python objects in the processor's cache.
+# A run is passed over several times, so its Python objects should fit in the processor's cache.
 _RUN_ROWS = 4096
 _IMMUTABLE = frozenset({str, int, bytes})
 
@@ -36,8 +36,8 @@ def as_codes(values: Any, bits: int, form: str = "auto", *, bitorder: str = "big
     Args:
         values: An array, a list, a column or any iterable of codes.
         bits: The width of each code.
-        form: "auto" takes whatever an index takes. The others are "hex", "decimal", "base64",
-            "uint8", "int8" and "int8-offset".
+        form: "auto" takes whatever an index takes. The others are "hex", "binary", "decimal",
+            "base64", "uint8", "int8" and "int8-offset".
         bitorder: "little" says that the first bit of each byte is its least significant.
 
     Returns:
@@ -133,7 +133,7 @@ def _batch_array(values: Any, bits: int, form: str) -> np.ndarray:
         position = int(np.argwhere(np.ma.getmaskarray(values))[0, 0])
         raise ItemError(position, "expected a code, got a masked value; drop those items first")
     if array.dtype.kind == "f" and array.ndim == 1 and (missing := np.isnan(array)).any():
-        # The NaN is why pandas made floats of the others, so it is the one to name.
+        # pandas turns integers into floats when one is missing, so the error names the missing one.
         raise ItemError(
             int(missing.argmax()),
             "the code is missing, and the others became floats, which lose the low bits of a "
@@ -168,7 +168,7 @@ def _stream_runs(items: Iterator[Any], rows: int) -> Iterator[Run]:
 
 
 def _kept(item: Any) -> Any:
-    """An item as it is now, whatever its producer does to it later."""
+    """A copy of an item, in case its producer changes it later."""
     if isinstance(getattr(item, "hash", None), np.ndarray):
         return item.hash.copy()
     return detached(item)

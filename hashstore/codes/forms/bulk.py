@@ -1,7 +1,7 @@
 """Fast conversion of many codes that share a form.
 
-Every function here gives what `pack_code` would give for each item, or None to decline. None is
-no verdict: the caller then converts item by item, which finds and words any fault.
+Every function here gives what `pack_code` would give for each item, or None to decline. None does
+not mean that the input is bad. The caller then converts item by item, which reports any fault.
 """
 
 import array
@@ -79,8 +79,8 @@ def pack_hex_strings(items: Sequence[Any], bits: int) -> np.ndarray | None:
 def _decode_aligned_hex(items: Sequence[str], digits: int) -> np.ndarray | None:
     """Decodes strings of exactly `digits` hex digits in one call.
 
-    fromhex skips the spaces that join them. A full count of bytes shows that there was no other
-    white space, so spaces at every expected place show that each string had the right length.
+    The strings are joined with spaces, which fromhex skips. Each had the right length if there is a
+    space at every expected place. None had white space of its own if the count of bytes is full.
     """
     count, size = len(items), (digits + 1) // 2
     filler = "0" * (digits % 2)

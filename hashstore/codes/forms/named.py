@@ -22,7 +22,7 @@ _REVERSED_BYTES = bytes(int(f"{byte:08b}"[::-1], 2) for byte in range(256))
 
 @dataclass(frozen=True)
 class Form:
-    """How to pack one item, and how to try a whole run at once (None declines)."""
+    """How to pack one item, and how to pack a whole run at once, which may decline with None."""
 
     pack_one: Callable[[Any, int], bytes]
     pack_run: Callable[[Run, int], np.ndarray | None] = lambda run, bits: None
@@ -122,8 +122,8 @@ FORMS = {
 def little_endian(form: Form) -> Form:
     """The same form with the first bit of each byte in the least significant place.
 
-    Items are read as whole bytes, since the padding is only in its place once they are reversed.
-    Bits given one by one were never in bytes, and keep their order.
+    Each item is read as whole bytes, which are then reversed. Only after that can the padding be
+    checked. Bits that are given one by one were never packed in bytes, so they keep their order.
     """
     automatic = form is FORMS["auto"]
 
@@ -146,6 +146,7 @@ def little_endian(form: Form) -> Form:
 
 
 def _spells_out(value: Any, bits: int) -> bool:
+    """Whether a value gives its bits one by one, rather than packed into bytes or a number."""
     if isinstance(value, str):
         text = value.strip()
         return single.is_bit_string(text, bits) or single.is_bit_literal(text)

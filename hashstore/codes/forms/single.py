@@ -55,7 +55,7 @@ def pack_code(value: Any, bits: int) -> bytes:
                 elif value.isascii() and value.isalnum():
                     return pack_integer(int(value, 16), bits)
             except ValueError:
-                pass  # The careful path words the refusal.
+                pass  # `_pack_text` gives the error message.
         return _pack_text(value, bits)
     if kind is int:
         return pack_integer(value, bits)
@@ -111,7 +111,7 @@ def padding_mask(bits: int) -> int:
 
 
 def fewest_bare_digits(bits: int) -> int:
-    """Hex shorter than this, without 0x, is taken for a narrower hash in the wrong index."""
+    """The fewest hex digits allowed without 0x. Shorter hex is probably a narrower hash."""
     return 1 if bits <= 64 else (bits + 3) // 4 - 4
 
 

@@ -22,6 +22,7 @@ class Approximation(NamedTuple):
 
 
 def queries_needed(recall: float) -> int:
+    """Enough sample queries to expect about twenty misses, and at least 2,000."""
     return max(2000, int(20 / (1 - recall)))
 
 
@@ -30,7 +31,7 @@ def mean_cost(found: Answers) -> float:
 
 
 def cost_curve(points: list[tuple[float, float]]) -> Curve:
-    """From pairs of `mean_cost` and recall, of which the last was chosen."""
+    """The report's curve, from pairs of `mean_cost` and recall. The last pair is the chosen one."""
     costs, reached = zip(*points, strict=True)
     labels = ("Recall against cost", "lookups and candidates a query", "recall")
     return Curve(*labels, costs, reached, log_x=True, chosen=points[-1])

@@ -1,7 +1,7 @@
-"""Which bits go into which substring, from a sample of codes as a matrix of bits.
+"""Chooses which bits go into which substring, from a sample of codes as a matrix of bits.
 
-Each function fills the substrings in turns, so the first bits of each are its best, and a small
-segment may use only those.
+The substrings take turns to choose a bit. So the first bits of each are its best, and a small
+segment, which needs shorter substrings, can use only those.
 """
 
 from __future__ import annotations
@@ -13,12 +13,12 @@ import numpy as np
 from hashstore import kernels
 from hashstore.codes.hashing import Assignment, varying_bits
 
-# Well over what the most substrings can index, which keeps the correlations small at any width.
+# This bounds the matrix of correlations. It is well over what all the substrings can index.
 _MOST_BITS_CONSIDERED = 1536
 
 
 class BitStatistics:
-    """The best balanced of a sample's varying bits, and how they go together."""
+    """The bits of a sample that are set nearest to half the time, and their correlations."""
 
     def __init__(self, sample: np.ndarray) -> None:
         varying = varying_bits(sample)
@@ -33,8 +33,10 @@ class BitStatistics:
         self._correlation = np.abs(both - np.outer(share, share)) / np.outer(spread, spread)
 
     def by_correlation(self, lengths: list[int], seed: int) -> Assignment:
-        """Section 5.5 of Norouzi, Punjani and Fleet: each substring takes the bit least
-        correlated with those it has, after first bits that are as correlated as can be.
+        """Each substring takes the bit that is least correlated with those that it has.
+
+        The substrings' first bits are strongly correlated with each other, which keeps such bits
+        apart. This is section 5.5 of Norouzi, Punjani and Fleet.
         """
         worst = np.zeros((len(lengths), len(self.bits)))
         start = int(np.random.default_rng(seed).integers(len(self.bits)))
@@ -52,7 +54,7 @@ class BitStatistics:
     def by_entropy(self, lengths: list[int], seed: int) -> Assignment:
         """Each substring takes the bit that leaves the fewest pairs of codes in one bucket.
 
-        That maximises collision entropy, the kind that sets how many candidates a bucket has.
+        That maximises collision entropy, which decides how many candidates a query meets.
         """
         rows = np.arange(len(self._sample))
         # For each substring, the sample's rows that still share a bucket, and their buckets.

@@ -1,8 +1,9 @@
 """Measures how soon a search for the k nearest may stop; `codes.stopping` has the rule.
 
-The recall must hold for easy and for hard queries alike. So it is measured apart for queries whose
-neighbours are nearer and further, each as they are, with their k nearest left out, and with their
-own cluster left out.
+The recall must hold for easy and for hard queries alike. So each sample query is tried three ways:
+as it is, with its k nearest left out, and with its own cluster left out. Each of those sets is
+split into the half with nearer neighbours and the half with further ones. Every such group must
+reach the recall.
 """
 
 from __future__ import annotations
@@ -28,15 +29,15 @@ from hashstore.index.tuning import assured_recall, recalls
 from hashstore.kernels.hamming.records import LOOKUPS, MIH
 
 _GAINS = [12, 9, 7, 5.5, 4.5, 3.7, 3, 2.5, 2, 1.7, 1.4, 1.2, 1, 0.7, 0.5, 0.25]
-# Some filters allow less gain than any that was tried, so only this share of what it adds is used.
+# A filter can be harder than any group, so only this share of a gain's excess over 1 is used.
 _TRUSTED_SHARE = 0.8
 _LARGEST_CLUSTER = 512
 _MOST_QUERIES, _FEWEST_IN_A_GROUP = 4000, 200
 _MOST_HITS = 1 << 20
-# Queries are measured only if an exact search needs no more lookups than this, which is about
-# what a scan costs. Any others are held to the recall itself.
+# A query is measured only if its exact search costs no more than about a scan: one lookup for so
+# many rows. Queries with further neighbours get no gain.
 _ROWS_PER_LOOKUP, _LEAST_LOOKUPS = 64, 4096
-# The share of the k-th distances at each end that are too rare to count as measured.
+# This share of the least and of the greatest k-th distances is too rare to count as measured.
 _RARE = 0.01
 
 

@@ -1,6 +1,6 @@
 """Makes exact search faster: the number of substrings, their bits, and the planner's costs.
 
-Every candidate is built and timed, and replaces the one in hand only if it is clearly faster.
+Every candidate is built and timed, and replaces the best so far only if it is clearly faster.
 """
 
 from __future__ import annotations
@@ -29,7 +29,7 @@ from hashstore.index.query import NO_LIMIT
 from hashstore.kernels.hamming.records import MIH, SCAN
 from hashstore.storage.tables import MAX_SEGMENT_ROWS
 
-# A gain smaller than this could be noise.
+# A candidate must take less than this share of the time. A smaller saving could be noise.
 _CLEARLY_FASTER = 0.95
 _COUNTS_TRIED = 4
 _CALIBRATION_QUERIES = 256
@@ -45,7 +45,10 @@ class Candidate(NamedTuple):
 
 
 def modelled_cost(lengths: list[int], rows: int, radius: int, costs: Costs) -> float:
-    """The cost (7) of Norouzi, Punjani and Fleet, with a posting priced apart from a lookup."""
+    """A search's cost by equation 7 of Norouzi, Punjani and Fleet.
+
+    Here a posting and a lookup have separate prices.
+    """
     steps = min(radius, sum(lengths)) + 1
     postings = rows / 2 ** (sum(lengths) / len(lengths))
     each = costs.lookup + costs.line * (min(postings, 1) + postings / 16)
@@ -53,8 +56,10 @@ def modelled_cost(lengths: list[int], rows: int, radius: int, costs: Costs) -> f
 
 
 def candidate_counts(bits: int, rows: int, radii: list[int], costs: Costs) -> list[int]:
-    """The model's best count, and its neighbours. Real codes crowd more than the model's do,
-    which favours longer substrings, so it looks further that way.
+    """The counts of substrings to try: the best by `modelled_cost`, and some near it.
+
+    Real codes crowd into buckets more than the model's uniform ones do. That favours longer
+    substrings, so more of the counts lie below the best than above it.
     """
 
     def cost(count: int) -> float:
@@ -71,7 +76,7 @@ def candidate_counts(bits: int, rows: int, radii: list[int], costs: Costs) -> li
 def tune_exact(
     trial: Trial, statistics: BitStatistics, seed: int, advance: Callable[[float], object]
 ) -> tuple[Candidate, float]:
-    """The best candidate, and an untuned query's time. `advance` hears of progress, up to 1."""
+    """The best candidate, and an untuned query's time. `advance` is given progress, 1 in all."""
     rows = len(trial.codes)
     usual = len(UNTUNED.lengths(trial.bits, rows))
     best = Candidate(UNTUNED, trial.build(UNTUNED), "consecutive", usual)
@@ -98,7 +103,7 @@ def tune_exact(
 
     for name in list(assigners)[1:]:
         best = challenge(name, usual)
-    if trial.is_whole:  # The best count for some of the rows says little about all of them.
+    if trial.is_whole:  # A trial on part of the rows cannot tell the best count for all of them.
         for count in candidate_counts(trial.bits, rows, _radii(trial, best), best.searcher.costs):
             best = challenge(best.assignment, count)
     if best.tuning.assignments:  # Segments of other sizes have other counts.
@@ -143,7 +148,7 @@ def _measured_costs(trial: Trial, searcher: Searcher) -> Costs:
     )
     pooled = timed(lambda: searcher.many(queries, scanning, 1)) / len(queries)
 
-    # Probe as far as could ever pay, and scale the usual costs to the time that it took.
+    # Time the widest probe that is cheaper than a scan, and scale the usual costs to match.
     segment = searcher.directory.segments[0]
     lengths = list(segment.layout.lengths)
     affordable = (

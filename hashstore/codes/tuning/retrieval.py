@@ -1,9 +1,10 @@
 """The chance that disjoint subsets retrieve a code at a given distance.
 
-Ong and Bober (2016) treat the subsets as independent, which can promise too much. With the
-differing bits placed uniformly the chance of a miss at distance r is exactly the coefficient of x^r
-in `(1 + x)^(D - sum(m)) * prod((1 + x)^m - 1)`, over C(D, r). Those numbers overflow a float, so
-this works with their ratios, which are hypergeometric chances.
+Ong and Bober (2016) treat the subsets as independent, which can promise too much. Take codes of D
+bits, subsets of m bits each, and r differing bits in random places. The chance that every subset
+misses is exactly the coefficient of x^r in `(1 + x)^(D - sum(m)) * prod((1 + x)^m - 1)`, divided by
+C(D, r). Those numbers overflow a float, so this module works with their ratios, which are
+hypergeometric chances.
 """
 
 from __future__ import annotations
@@ -37,9 +38,10 @@ def hypergeometric(bits: int, chosen: int, furthest: int) -> np.ndarray:
 def miss_curves(
     bits: int, lengths: Sequence[int], furthest: int, losses: Sequence[float] | None = None
 ) -> np.ndarray:
-    """`[t, r]`: the chance that each of the first t subsets has one of r differing bits in it.
+    """`[t, r]`: the chance that the first t subsets all miss a code that differs in r bits.
 
-    A subset that has none misses all the same with its chance in `losses`, taken as independent.
+    A subset misses if it has a differing bit. If it has none, its check word may still drop the
+    code. `losses` has that chance for each subset, and these are taken as independent.
     """
     used = 0
     all_spoilt = np.zeros(furthest + 1)  # By the number of differing bits among those used.

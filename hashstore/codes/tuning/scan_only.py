@@ -1,4 +1,4 @@
-"""Finds out whether tables speed up the searches that were asked for, and what is lost without."""
+"""Measures whether tables speed up the tuned search, and what a radius search costs without."""
 
 from __future__ import annotations
 
@@ -28,12 +28,12 @@ class RadiusCost(NamedTuple):
 
 
 def tables_pay(trial: Trial, searcher: Searcher) -> bool:
-    """For queries that come one at a time, or for a batch."""
+    """Whether tables save enough time, either for single queries or for a batch."""
     queries = trial.queries[:_QUERIES]
     methods = [searcher.many(query[None], trial.plan, 1).work[0, METHOD] for query in queries]
     if methods.count(SCAN) >= _NEARLY_ALL * len(methods):
         return False
-    if not trial.is_whole:  # They gain on a scan with every row that the trial leaves out.
+    if not trial.is_whole:  # With more rows than the trial has, tables gain further on a scan.
         return True
     plans = (trial.plan, trial.plan.by(SCAN))
     in_a_batch = trial.seconds(*((searcher, plan) for plan in plans))
@@ -44,7 +44,7 @@ def tables_pay(trial: Trial, searcher: Searcher) -> bool:
 
 
 def radius_cost(trial: Trial, searcher: Searcher, rows: int) -> RadiusCost:
-    """At a radius that is usual for near-duplicates. The scan is scaled to the index's rows."""
+    """Time a radius that is usual for near-duplicates. The scan's time is scaled up to `rows`."""
     radius = min(trial.bits // 16, 64)
     plan = Plan.exact(NO_LIMIT, radius)
     plans = (plan.by(SCAN), plan)

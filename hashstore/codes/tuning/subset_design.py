@@ -24,10 +24,12 @@ def design_subsets(
     allowed_miss: float,
     rng: np.random.Generator,
 ) -> SubsetDesign:
-    """Disjoint random subsets, whose check words spend all the misses that the lengths leave over.
+    """Draw disjoint random subsets, and give their check words the tightest budgets allowed.
 
-    A posting is far cheaper than the code that it leads to, and a neighbour that one check word
-    drops is often found by another subset, so a tight budget saves much and loses little.
+    A budget is the most check bits that may differ. It is lowered until the subsets and their check
+    words together miss with the chance `allowed_miss`. Testing a check word is far cheaper than
+    reading a code, and a neighbour that one check word drops is often found by another subset. So a
+    tight budget saves much and loses little.
     """
     bits, count = len(varying), len(lengths)
     losses = [_losses_by_budget(bits - length, radius) for length in lengths]
@@ -51,7 +53,10 @@ def design_subsets(
 
 
 def _losses_by_budget(others: int, radius: int) -> np.ndarray:
-    """The chance that a check word drops a code whose differing bits are all among the others."""
+    """For each budget, the chance that a check word drops a code at `radius` in the right bucket.
+
+    Such a code's differing bits all lie among the `others`, which are the bits outside the subset.
+    """
     checked, differing = min(others, CHECK_BITS), min(radius, others)
     within = hypergeometric(others, checked, differing)[differing].cumsum()
     return np.pad((1 - within[:-1]).clip(0), (0, CHECK_BITS + 1 - checked))

@@ -1,12 +1,12 @@
 """Chooses the lengths of variable-length keys: Algorithm 1 of Ong and Bober (2016).
 
-The cost of a set of subsets is their (6), the retrieval chance summed over the distances past the
-radius, here with a weight for each distance and a price for each table.
+The algorithm searches a tree, in which each node adds one subset. The cost of a set of subsets is
+their equation 6: the chance of retrieving a code, summed over the distances past the radius. Here
+each distance has a weight, and each table has a price.
 
-Subsets are disjoint, so several match at once exactly when one of their total length would. By
-inclusion and exclusion, adding a subset of m bits then turns `v[s]`, the chance that none matches
-while s further bits agree, into `v[s] - v[s + m]`. So a node of the tree costs two subtractions,
-with the exact probability, and gives the recall and cost of all its children at once.
+Let `v[s]` be the chance that no subset so far matches while s further bits agree. Subsets are
+disjoint, so adding one of m bits turns `v[s]` into `v[s] - v[s + m]`. A node keeps one such array
+for the recall and one for the cost. So two subtractions give exact figures for all its children.
 """
 
 from __future__ import annotations
@@ -48,8 +48,8 @@ def choose_subset_lengths(
     search.try_even_lengths()
     if not search.best:
         return None
-    # The even set prunes most of the tree. Widening the lengths allowed around it spends the
-    # nodes where a better set is likeliest, and ends with the whole of Algorithm 1.
+    # The best set of near-equal lengths prunes most of the tree. A better set is likeliest near it,
+    # so the range of lengths starts there and widens. The last round is the whole of Algorithm 1.
     shortest, longest, reach = search.best[-1], search.best[0], 1
     try:
         while True:

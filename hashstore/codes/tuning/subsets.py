@@ -27,24 +27,26 @@ from hashstore.index.tuning import Goal, recalls
 from hashstore.kernels.hamming.records import FORCED, VARLEN
 from hashstore.reports import Curve
 
-# Of the allowed misses: the shares that are tried for the subsets, and the share that is kept back.
-# The check words get the rest.
+# The misses that the recall allows are split three ways. The subsets get a share, of which three
+# are tried. A margin is held back, and the check words get the rest.
 _SUBSETS_SHARES, _MARGIN = (0.92, 0.75, 0.55), 0.05
+# If the measured recall falls short, the allowed misses are multiplied by this for another attempt.
 _TIGHTENING, _ATTEMPTS = 0.6, 5
 # A table costs space and slower appends as well as its lookup, so it is priced above that.
 _TABLE_PRICE_IN_STEPS = 1.5
 _VERIFIED_SHARE = 0.3
 _HISTOGRAM_QUERIES, _HISTOGRAM_WORDS = 256, 1 << 18
-# The outer share of the radius, where the neighbours are that a filter may leave as the only ones.
+# The rim is this outer share of the radius. Its neighbours are the hardest to find, and a filter
+# may leave no others, so its recall is checked separately.
 _RIM = 0.125
-# Standard errors by which the rim's recall must fall short to show that the model is wrong there.
+# The rim's recall counts as too low only if it is this many standard errors below the target.
 _CLEARLY_SHORT = 2.0
 
 
 class _Subsets(NamedTuple):
     tuning: Tuning
     searcher: Searcher
-    plan: Plan  # As a real search has it, free to scan.
+    plan: Plan  # Not forced, so it may choose to scan, as a real search may.
     modelled_recall: np.ndarray  # At the radius, by the number of subsets.
 
     @property
@@ -60,10 +62,11 @@ def tune_subsets(
     rng: np.random.Generator,
     forced: bool,
 ) -> Approximation | None:
-    """Subsets that retrieve a code at the radius with the recall asked, and so nearer ones too.
+    """Choose subsets that find a code at the radius with the goal's recall; None if none serve.
 
-    The model is exact for differences in random places. Where measured recall shows that the
-    data's are not, for all neighbours or for the furthest alone, the model is asked for more.
+    Nearer codes are found more often. The model is exact if codes differ in random places, which
+    real codes may not. So recall is also measured, for all neighbours and for the furthest alone.
+    If it falls short, the subsets are chosen again for a higher recall.
     """
     radius, goal = trial.radius, trial.goal
     allowed_miss = 1 - goal.recall

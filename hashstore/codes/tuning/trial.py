@@ -31,9 +31,10 @@ _TIMED_SECONDS = 0.25
 
 
 class Trial:
-    """The codes to build on, and the queries to judge by: the caller's, or stored codes.
+    """The codes to build tables on, and the queries to judge them by.
 
-    A stored code is held out by asking for one result more and dropping its own.
+    The queries are the caller's, or else stored codes. A stored code would find itself, so its
+    search asks for one more result, and its own row is dropped from the answer.
     """
 
     def __init__(
@@ -79,10 +80,11 @@ class Trial:
         return Searcher(self.codes, directory, self._tombstones, self._owners)
 
     def seconds(self, *runs: tuple[Searcher, Plan]) -> list[float]:
-        """The time that a query takes in each run. Runs take turns, so that noise hits all alike.
+        """The time per query of each run, which is a searcher and a plan.
 
-        They swap places too, since a run finds in cache the codes that the one before it read.
-        The first call settles how many queries are timed, so that later calls can be compared.
+        Runs take turns, so that noise affects them alike. Their order alternates too, since a run
+        finds in cache the codes that the one before it read. The first call fixes how many queries
+        are timed, so that the results of later calls can be compared.
         """
         totals, done, turns = np.zeros(len(runs)), 0, list(enumerate(runs))
         while done < (self._timed_queries or 64 * _TIMED_BLOCK):
@@ -112,7 +114,7 @@ class Trial:
         return found.where(found.rows != self._own_owners[found.queries]).first(k)
 
     def own_rows(self, count: int) -> list[np.ndarray]:
-        """For each of the first queries, its row if it is a stored code, as a list to exclude."""
+        """For each of the first queries, the rows to exclude: its own, if it is a stored code."""
         return list(
             np.zeros((count, 0), np.int64) if self._drawn is None else self._drawn[:count, None]
         )

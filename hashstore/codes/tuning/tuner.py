@@ -1,4 +1,4 @@
-"""Tunes a code index: exact search first, then whatever recall allows on top."""
+"""Tunes a code index: first its exact search, then an approximate one if the recall is below 1."""
 
 from __future__ import annotations
 
@@ -130,7 +130,8 @@ def _scanning_report(trial: Trial, searcher: Searcher, rows: int, before: float)
 def _fitted(snapshot: Snapshot, report: TuneReport, tuning: Tuning, trial: Trial) -> Fitted:
     earlier = sound_tuning(snapshot, Tuning.from_model) if snapshot.manifest.tuning_id else UNTUNED
     usual = earlier is not None and earlier.has_usual_tables and tuning.has_usual_tables
-    # What was measured on a trial's one segment would not hold for many, nor without its planes.
+    # The trial measured one segment, with bit planes if the width has them. The stored tables are
+    # kept only if they are like that, since otherwise the measurements would not hold for them.
     segments = snapshot.stored_segments
     entries = [] if segments.problem else segments.value.entries
     as_tried = len(entries) == 1 and (

@@ -13,7 +13,7 @@ from hashstore.kernels.runtime.jit import kernel, reads, writes
 
 # The stages, in order. After them come the codes.
 _OFFSETS, _CHECK_WORDS, _ROWS = range(3)
-# So many check words lie on two pages at most. The rest of a fuller bucket is not listed.
+# This many check words lie on two pages at most. The rest of a fuller bucket is not listed.
 _MOST_POSTINGS = 1024
 _INTEGERS = reads(types.int64)
 
@@ -40,10 +40,11 @@ def list_addresses(
     stage: int,
     addresses: Any,
 ) -> int:
-    """List the first and last byte of each read of one stage, as far as there is room, and count.
+    """Write the first and last address of each read of one stage, and return how many there are.
 
-    Each query has its own posting, and a budget of differing bits for bucket and check word
-    together. It probes the buckets that `masks` lead to. Only earlier stages are read here.
+    The list ends early if `addresses` is full. Each query has its own posting, and a budget of
+    differing bits for bucket and check word together. It probes its own bucket XOR each of `masks`.
+    This reads only the memory that earlier stages have listed.
     """
     table, count = table_at(table_address, bucket_bits, len(codes)), 0
     for query in range(len(postings)):

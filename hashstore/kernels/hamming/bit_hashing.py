@@ -1,4 +1,4 @@
-"""Postings of binary codes.
+"""Works out the postings of binary codes: a bucket in the high half, a check word in the low.
 
 Every table over codes uses a linear hash: each chosen bit of the code, if set, XORs its own mask
 into the posting. Masks of one bit copy a substring, in any order; random masks mix a long subset.
@@ -18,7 +18,7 @@ _ROWS_AT_ONCE = 1024
 
 @inlined
 def posting_of(words: Any, first_word: int, terms: Any) -> int:
-    """The posting of one code. `terms` has pairs of a place in its words and a mask."""
+    """The posting of one code. `terms` has pairs of a bit's place in the words and its mask."""
     posting = 0
     for term in range(0, len(terms), 2):
         place = terms[term]

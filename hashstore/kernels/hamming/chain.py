@@ -1,9 +1,11 @@
-"""Compares many queries with codes of one word, by Hamming distance, in a chain.
+"""Compares many queries with codes of one word, by Hamming distance, one query after another.
 
-A tile's distances to one query follow from those to the query before, by adding a plane for each
-bit in which the two differ. Queries are put in an order in which each is near the last, so that is
-about half as many planes as a query has ones. The planes hold `distance + 63 - radius`, modulo 128,
-whose top digit is clear just where a code is near.
+A tile's distances to one query follow from its distances to the query before, by adding a plane for
+each bit in which the two queries differ. The queries are put in a chain, in which each is near the
+one before. That takes about half as many planes as starting afresh for each query.
+
+The running sum holds `distance + 63 - radius`, modulo 128. So its top digit is clear for the codes
+that are within the radius.
 """
 
 from __future__ import annotations
@@ -33,13 +35,14 @@ from hashstore.kernels.runtime.wide import WIDE_WORDS, any_set, full_adder, load
 _DIGITS = 7
 # A tile has its 64 planes, their complements, and a plane of zeros to pad a group.
 _COMPLEMENTS, _ZEROS, _TILE_WORDS = 64 * WIDE_WORDS, 128 * WIDE_WORDS, 129 * WIDE_WORDS
-# So many tiles share a query's bookkeeping, and still fit in the first level of cache.
+# Tiles are taken three at a time, which shares a query's set-up and still fits in the L1 cache.
 _TILES, _TILE_BITS = 3, 2
 _PLANES_WORDS, _SUMS_WORDS = _TILES * _TILE_WORDS, _TILES * NUMBER_WORDS
 # Tiles with a near code wait in a queue, since a branch after each could not be predicted.
 _QUEUE = 64
 _MARKS_WORDS = _QUEUE * WIDE_WORDS
-_DIFFERING = 1  # Where a query's picks have the number of bits in which it differs from the last.
+# The place in a query's picks of the number of bits in which it differs from the query before.
+_DIFFERING = 1
 
 
 @routine
@@ -106,7 +109,10 @@ def _advance(planes: Any, picks: Any, constant: int, total: Any) -> Any:
 
 @inlined
 def _chain(queries: Any, pool: Any, candidates: int, picks: Any) -> None:
-    """Follow each query by the nearest of so many candidates, and pick the planes between them."""
+    """Order the pool so that each query is near the one before, and list the planes between them.
+
+    Each next query is the nearest among the following `candidates` queries.
+    """
     last = 0
     for slot in range(len(pool)):
         best = 1 << 62
@@ -115,7 +121,9 @@ def _chain(queries: Any, pool: Any, candidates: int, picks: Any) -> None:
             best = min(best, popcount(word ^ last) << 32 | other)
         pool[slot], pool[best & 0xFFFFFFFF] = pool[best & 0xFFFFFFFF], pool[slot]
         word, own = np.int64(queries[pool[slot]]), from_word(picks, slot * picks_length(1))
-        # Each such bit now adds 1 to the distance of a code that differs, and takes 1 from another.
+        # A changed bit adds 1 to the distance of each code that now differs there, and takes 1 from
+        # all others. So the scan adds twice the plane of those that differ, and subtracts 1 from
+        # all.
         remaining, count = word ^ last, 0
         while remaining:
             bit = trailing_zeros(remaining)

@@ -17,13 +17,13 @@ from hashstore.kernels.runtime.intrinsics import (
 )
 from hashstore.kernels.runtime.jit import inlined, kernel, reads, writes
 
-# A row of `rules` for each table so far: its radius, and its budget for bucket and check word
-# together. `table_bits` masks the bits of a code that count against each.
+# `rules` has a row for each table so far: the most bits that may differ in its bucket, and the most
+# in its bucket and check word together. `table_bits` has a mask of each of those sets of bits.
 RADIUS, BUDGET = range(2)
 # A cursor: where to go on, and the bucket at which to stop.
 BUCKET, MASK, POSTING, LAST_BUCKET = range(4)
 
-# Compares before returning to Python, where Ctrl-C is seen.
+# The kernel returns after this many comparisons, so that Python can notice Ctrl-C.
 _QUOTA = 1 << 26
 _CODES, _INTEGERS, _FILLED = reads(types.uint64, 2), reads(types.int64), writes(types.int64)
 
@@ -68,9 +68,11 @@ def join_buckets(
 ) -> int:
     """Compare each left bucket with the right ones that `masks` lead to, from the cursor on.
 
-    `tables` is (left address, right address, bucket bits); with one address it joins a table with
-    itself. Fills `pairs`, which must have room for a whole right bucket, with columns of (left
-    row, right row, distance), and counts them. The cursor is left where the next call goes on.
+    `tables` is (left address, right address, bucket bits). With equal addresses, a table is joined
+    with itself. Each pair becomes a column of `pairs`: (left row, right row, distance). `pairs`
+    must have room for a whole right bucket.
+
+    Returns the number of pairs, and leaves the cursor where the next call should go on.
     """
     same = tables[0] == tables[1]
     left = table_at(tables[0], tables[2], len(left_codes))
@@ -127,7 +129,7 @@ def _slot_of(codes: Any, row: int, slots: Any) -> int:
 def first_copies(codes: Any, rows: Any, slots: Any, firsts: Any) -> None:
     """For each of some rows, the first of them with the same code.
 
-    `slots` is a hash table: all -1, and a power of two longer than `rows`.
+    `slots` is an empty hash table: all -1, with a length that is a power of two above `len(rows)`.
     """
     for i in range(len(rows)):
         prefetch(slots, _slot_of(codes, rows[min(i + 16, len(rows) - 1)], slots))

@@ -20,7 +20,7 @@ class Codes(NamedTuple):
 
     data: Any
     words: int
-    planes: int  # The first bits of a code, after which all are zero.
+    planes: int  # The number of bits in a code's whole bytes. The rest of its words is zero.
     metric: int
 
 

@@ -1,8 +1,12 @@
-"""Marks the codes of a tile that are within a radius, without leaving the bit planes.
+"""Marks the codes of a tile that are within a radius, using only operations on bit planes.
 
-Hamming distance is `|q| + |x| - 2 * |q & x|`, and also `|q| - |x| + 2 * |~q & x|`, so it adds the
-planes of q's zeros if those are fewer. Tanimoto similarity is `|q & x| / (|q| + |x| - |q & x|)`.
-The digits of `counts`, which is `|x|`, lie `stride` words apart.
+Here q is the query, x is a code, and `|x|` is its count of ones.
+
+    Hamming distance     |q| + |x| - 2 * |q & x|, and also |q| - |x| + 2 * |~q & x|
+    Tanimoto similarity  |q & x| / (|q| + |x| - |q & x|)
+
+So a Hamming search can add the planes of q's ones or of q's zeros, and takes whichever are fewer.
+`counts` holds `|x|` as a plane for each binary digit. Those planes lie `stride` words apart.
 """
 
 from __future__ import annotations
@@ -28,7 +32,10 @@ def adds_zeros(query_ones: int, planes: int) -> bool:
 
 @inlined
 def start_hamming_sum(counts: Any, stride: int, digits: int, initial: Any) -> None:
-    """Half of `2**digits - 1 - |x|`, rounded down."""
+    """Set `initial` to half of `2**digits - 1 - |x|`, rounded down.
+
+    Adding the overlap to that gives a sum that alone decides whether a code is near.
+    """
     for digit in range(1, digits):
         store(initial, (digit - 1) * WIDE_WORDS, load(counts, digit * stride) ^ repeated(-1))
     store(initial, (digits - 1) * WIDE_WORDS, repeated(0))
@@ -40,8 +47,9 @@ def near_by_hamming(
 ) -> Any:
     """Marks the codes within the radius, from a sum that began with `start_hamming_sum`.
 
-    With the planes of the query's ones, a code is near if twice the total, with the digit that
-    halving dropped, reaches `needed`. With those of its zeros, it is near if that falls short.
+    The value tested is twice the total, plus the lowest digit that the halving dropped. If the
+    planes of the query's ones were added, a code is near when that value is at least `needed`. If
+    those of its zeros were added, a code is near when the value is less.
     """
     excess = query_ones - radius
     by_zeros = adds_zeros(query_ones, planes)
@@ -55,6 +63,7 @@ def near_by_hamming(
 
 @inlined
 def _reaches(number: Any, digits: int, needed: int, if_equal: Any) -> Any:
+    """Marks the codes whose number is above `needed`, or equal to it and marked in `if_equal`."""
     reached = if_equal
     for digit in range(digits):
         spare = repeated((needed >> digit & 1) - 1)
@@ -85,9 +94,11 @@ def keep_near_by_tanimoto(
     query_ones: int,
     similarity: float,
 ) -> None:
-    """A similarity of at least t needs an overlap of `t / (1 + t) * (|q| + |x|)`.
+    """Clear the marks of codes that are too far by Tanimoto distance.
 
-    The slope is rounded down to a few binary digits, so a few codes that are too far stay marked.
+    A similarity of at least t needs an overlap of `t / (1 + t) * (|q| + |x|)`. The first factor,
+    the slope, is rounded down to a few binary digits. So a few codes that are too far stay marked,
+    and are dropped when they are measured.
     """
     slope = similarity / (1 + similarity) * (1 << _SLOPE_DIGITS)
     constant = np.int64(slope * query_ones) + (1 << _SLOPE_DIGITS) - 1

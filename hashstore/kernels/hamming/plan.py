@@ -1,14 +1,16 @@
-"""Searches the segments for one query, and gives up on each when scanning it would be cheaper.
+"""Probes the segments for one query, and gives up on a segment when a scan would be cheaper.
 
-Multi-index hashing (Norouzi, Punjani and Fleet) with m substrings: step s probes table `s % m` at
-distance `s // m`. After step R every table j has been probed to `t[j] = (R - j) // m`, the radii
-of their Proposition 2, and every code within R has been seen. The k nearest are found by going on
-until the step passes the k-th best distance.
+This is multi-index hashing (Norouzi, Punjani and Fleet) with m substrings. Step s probes table
+`s % m` at distance `s // m`. After step R, table j has been probed to `t[j] = (R - j) // m`, and
+every code within R has been seen (their Proposition 2). The k nearest are found by going on until
+the step passes the k-th best distance.
 
-The `t[j] + 1` sum to R + 1, so for a code within R there is a table j from which every running
-sum of substring distances, taken round the ring, is below the same sum of `t + 1` (the cycle
-lemma). A check word holds the substrings after j, so a posting that breaks such a sum is dropped
-unread: if it is a true neighbour, another table finds it.
+Check words rest on a stronger fact. Picture the substrings in a ring, and give substring j a share
+of `t[j] + 1` bits. The shares sum to R + 1, so a code within R differs in fewer bits than all the
+shares together. By the cycle lemma there is then a table from which, going round the ring, the
+running sum of differing bits always stays below the running sum of shares. A check word holds the
+substrings that follow its table's. If it breaks such a sum, the posting is dropped without reading
+its code. If that code is a true neighbour, another table finds it.
 """
 
 from __future__ import annotations
@@ -49,7 +51,8 @@ class Planning(NamedTuple):
     tables: Any
     costs: Any
     row_cost: float  # Of scanning, for this query.
-    # The share of a scan's cost that may go on steps in the hope that the radius will shrink.
+    # A search for the k nearest may spend this share of a scan's cost on probing, in the hope of
+    # finding near codes that shrink its radius.
     speculation: float
     recall: float  # These two are as in `codes.searcher.Plan`.
     gains: Any
@@ -67,7 +70,7 @@ def _view(planning: Planning, segment: Any, number: int) -> TableView:
 def _hash_query(
     planning: Planning, segment: Any, first: int, count: int, queries: Any, first_word: int
 ) -> None:
-    """Work out the query's postings, and overlap the misses on its own buckets."""
+    """Work out the query's posting for each table, and prefetch its own buckets all together."""
     for number in range(first, first + count):
         table = planning.tables[number]
         terms = array_at(table.terms_address, table.terms_length, np.int64)
@@ -109,6 +112,7 @@ def _ring_budget(radius: int, substrings: int, first: int, count: int) -> int:
 
 @inlined
 def _account(costs: Any, tally: Tally, work: Any) -> float:
+    """Add a probe's counts to the query's work, and return its estimated cost."""
     work[LOOKUPS] += tally.lookups
     work[CANDIDATES] += tally.postings
     reading = tally.lines * costs.line + tally.verified * costs.verify
@@ -130,6 +134,7 @@ def _allowance(
     seen = (progress.spent - step * costs.step + 16 * usual) / (progress.lookups + 16)
     rate = usual + 0.6 * (seen - usual)
 
+    # If the radius may shrink, assume that a quarter of the remaining steps will not be needed.
     hoped = last - (last - step) // 4 if may_shrink else last
     lookups, overhead = before[hoped + 1] - before[step], (hoped + 1 - step) * costs.step
     if lookups * rate + overhead <= scan_cost:
@@ -153,10 +158,11 @@ def probe_substrings(
     to_scan: Any,
     work: Any,
 ) -> None:
-    """Multi-index hashing, which marks in `to_scan` the segments that it leaves.
+    """Search by multi-index hashing, and mark in `to_scan` the segments that it gives up on.
 
-    All segments advance together, so that each gains from what the others find. The last step,
-    the dearest, can only find ties, so it is spared in segments whose rows would lose them.
+    All segments advance together, so that what one finds can shrink the radius for all. In a search
+    for the k nearest, the last step costs the most and can only find ties with the k-th result.
+    Ties go to the earlier row, so segments that start after the k-th result skip that step.
     """
     survivors = stack_array(SURVIVOR_ROOM, np.int64)
     reset(survivors)
@@ -219,7 +225,7 @@ def probe_substrings(
                 progress.spent += _account(planning.costs, tally, work)
                 progress.lookups += tally.lookups
                 worthwhile = tally.finished
-                if may_fill:  # What this step found may spare the next.
+                if may_fill:  # What this step found may make the next one unnecessary.
                     verify(survivors, codes, queries, query, found)
                     tighten(found, query)
             if not worthwhile:

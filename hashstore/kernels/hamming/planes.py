@@ -1,8 +1,9 @@
-"""Arithmetic on bit planes, where one logical operation works on a bit of each of 512 codes.
+"""Arithmetic on bit planes, where one logical operation works on one bit of each of 512 codes.
 
-Both metrics follow from the count of a code's ones, `|x|`, and its overlap with the query,
-`|q & x|`. The overlap is the sum of the planes of q's ones, which carry-save adders take. A sum is
-a binary number with a plane for each digit, lowest first.
+Both metrics follow from two numbers: the count of a code's ones, `|x|`, and its overlap with the
+query, `|q & x|`. The overlap is the sum of the planes at which the query has a one. A sum is a
+binary number for each code, kept as a plane for each digit, lowest first. Carry-save adders build
+it, which pass a carry to the higher digits only once for many planes.
 """
 
 from __future__ import annotations
@@ -29,19 +30,20 @@ from hashstore.kernels.runtime.wide import WIDE_WORDS, full_adder, load, repeate
 
 GROUP = 8  # Planes that one round of adders takes.
 NUMBER_WORDS = MOST_DIGITS * WIDE_WORDS
-# A query's picks: how many planes to add, padding included; its count of ones; then each plane's
-# place in a tile.
+# A query's picks are the list of planes to add for it. The list starts with their number, padding
+# included, and the query's count of ones. Then comes each plane's place in a tile.
 PICK_COUNT, QUERY_ONES, FIRST_PICK = range(3)
 
 
 @inlined
 def picks_length(words: int) -> int:
+    """The 32-bit entries in one query's picks. It is even, so they fill whole 64-bit words."""
     return FIRST_PICK + 64 * words
 
 
 @inlined
 def digits_to_count(bits: int) -> int:
-    """At least four, which the adders keep in registers."""
+    """The binary digits of a count up to `bits`. The adders always use at least four."""
     return 64 - leading_zeros(bits | 8)
 
 
@@ -68,7 +70,10 @@ def pick_planes(codes: Codes, queries: Any, query: int, picks: Any) -> None:
 
 @routine
 def slice_tile(codes: Codes, tile: int, planes: Any, counts: Any, digits: int) -> None:
-    """Make bit i of lane l of plane b hold bit b of row `tile + 64 * l + i`, and count the ones."""
+    """Turn the 512 codes from row `tile` on into planes, and put their counts of ones in `counts`.
+
+    Bit i of word w of plane b becomes bit b of row `tile + 64 * w + i`.
+    """
     data, words = codes.data, codes.words
     for row in range(64):  # Reads and writes whole cache lines.
         for word in range(words):
@@ -89,7 +94,7 @@ def slice_tile(codes: Codes, tile: int, planes: Any, counts: Any, digits: int) -
 
 @inlined
 def _transpose(block: Any) -> None:
-    """Swapping ever smaller corners transposes a 64 by 64 matrix, here eight side by side."""
+    """Transpose eight 64 by 64 bit matrices side by side, by swapping ever smaller blocks."""
     for first in range(8):
         _swap_eight_rows(block, first, np.int64(8))
     for first in range(0, 64, 8):
@@ -98,7 +103,7 @@ def _transpose(block: Any) -> None:
 
 @inlined
 def _swap_eight_rows(block: Any, first: int, apart: int) -> None:
-    """The three sizes of corner that concern only these rows, without leaving the registers."""
+    """Do the three rounds of swaps that involve only these eight rows, within registers."""
     at, step = first * WIDE_WORDS, apart * WIDE_WORDS
     a, e = _swap(load(block, at), load(block, at + 4 * step), 4 * apart)
     b, f = _swap(load(block, at + step), load(block, at + 5 * step), 4 * apart)

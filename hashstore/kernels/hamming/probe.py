@@ -72,7 +72,7 @@ def probe_buckets(
 ) -> Tally:
     """Offer what the buckets hold, but give up rather than read more than `most_postings`.
 
-    Some are left in `survivors`, for the caller to `verify`.
+    Some postings may be left waiting in `survivors`. The caller must `verify` them.
     """
     table = probe.table
     starts = stack_array(_BUCKETS, np.int64)
@@ -130,12 +130,13 @@ def probe_buckets(
 
 @inlined
 def _queue_lines(lines: Any, queued: int, start: int, stop: int, skew: int) -> tuple[int, int]:
-    """Queue a bucket's next cache lines of check words, each with a mask of its own lanes.
+    """Queue a bucket's next cache lines of check words, each with a mask of the bucket's lanes.
 
-    Returns the queue's length, and the first posting that it leaves.
+    An entry is the line's first posting, shifted left by LANES, with the mask in the low bits.
+    Returns the queue's new length, and the first posting that was not queued.
     """
     first = ((start + skew) & -LANES) - skew
-    for i in range(_LINES_AT_ONCE):  # Too many, since the end of a loop could not be predicted.
+    for i in range(_LINES_AT_ONCE):  # A fixed count avoids a branch that would be mispredicted.
         lines[np.uint64(queued + i)] = (first << LANES | 0xFFFF) + (i * LANES << LANES)
     count = min((stop - first + LANES - 1) // LANES, _LINES_AT_ONCE)
     reached = first + count * LANES
@@ -146,7 +147,10 @@ def _queue_lines(lines: Any, queued: int, start: int, stop: int, skew: int) -> t
 
 @inlined
 def _test_lines(checks: Any, lines: Any, count: int, check: int, budget: int) -> int:
-    """Keep, and count, the lines with a check word within the budget, masked to those lanes."""
+    """Keep only the lines that have a check word within the budget, and return their number.
+
+    Each kept line's mask is narrowed to the lanes that passed.
+    """
     for i in range(min(_LINES_AHEAD, count)):
         prefetch(checks, lines[i] >> LANES)
     for i in range(_LINES_AHEAD):

@@ -1,4 +1,9 @@
-"""What the Hamming kernel and its callers agree on. Importing this does not import numba."""
+"""What the Hamming kernel and its callers agree on. Importing this does not import numba.
+
+Bit planes come in three sizes. A tile has the planes of 512 rows, so each plane is one cache line.
+A strip has up to 127 tiles, and keeps each plane's lines together. A slab has whole strips, and is
+stored as one table.
+"""
 
 from __future__ import annotations
 
@@ -9,7 +14,7 @@ def _fields(names: str, dtype: type = np.int64) -> np.dtype:
     return np.dtype([(name, dtype) for name in names.split()])
 
 
-# Everything that a snapshot has, by address, since each argument costs a single search dearly.
+# A snapshot's arrays, by address, since passing each as an argument would slow a single search.
 # Rows `tail_start` to `rows` are always scanned. The SCAN method begins at `first_row`.
 INDEX = _fields(
     "codes_address words planes metric first_row rows tail_start tombstones_address "
@@ -26,12 +31,13 @@ SEGMENT = _fields(
 )
 # The stored planes of rows `start` to `stop`.
 SLAB = _fields("start stop address")
-# A stored table begins 16 bytes into a page, so this many more bring its planes to a cache line.
-# The first has the number of digits in the slab's greatest count.
+# A stored table begins 16 bytes into a page, so a header of this size aligns its planes to a cache
+# line. The header's first byte is the number of binary digits in the greatest count of ones.
 SLAB_HEADER_BYTES = 48
 TILE_ROWS = 512
 MOST_DIGITS = 16  # Enough binary digits to count 16,384 bits.
-# Long runs stream best from memory, and an odd length spreads them over the sets of the cache.
+# Memory is fastest when read in long runs. With an odd number of tiles, the runs of different
+# planes do not compete for the same places in the cache.
 STRIP_ROWS = 127 * TILE_ROWS
 # `terms` are as in bit_hashing. The check word reaches into `spanned` substrings, and `near_bits`
 # masks the first. A table of variable-length keys has a fixed `budget` instead.

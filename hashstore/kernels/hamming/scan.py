@@ -1,7 +1,8 @@
 """Compares queries with every code of a range.
 
-A few queries read the stored bit planes that they need, or where there are none take the codes as
-they lie. Many share the cost of turning each tile of codes into planes, which then stay in cache.
+With few queries, each reads the stored bit planes that it needs, or the codes themselves where no
+planes are stored. With many, each tile of codes is turned into planes once, which is called
+slicing. All the queries then use those planes while they are in cache.
 """
 
 from __future__ import annotations
@@ -25,7 +26,7 @@ from hashstore.kernels.runtime.intrinsics import popcount, prefetch
 from hashstore.kernels.runtime.jit import inlined, routine
 
 FEWEST_TO_SLICE = 5
-# Slicing pays beside stored planes once the queries together would read each plane this often.
+# Slicing beats reading stored planes once the queries together would read each plane this often.
 _READS_THAT_REPAY_SLICING = 6
 _RUN = 64
 _WORDS_AHEAD = 384

@@ -1,4 +1,7 @@
-"""Searches codes for a block of queries: the tail, then the tables, then what they leave."""
+"""Searches for a block of queries: scans the tail, probes the tables, then scans what is left.
+
+The kernel allocates nothing. Its working memory is the arena, an array that the caller gives.
+"""
 
 from __future__ import annotations
 
@@ -59,7 +62,8 @@ _SHORTLIST_WORDS = SHORTLIST.itemsize // 8
 _PROGRESS_WORDS = PROGRESS.itemsize // 8
 # Turning codes into bit planes costs about as much as this many lone scans of them.
 _SLICING_SCANS = 2
-# See `Planning`. A lone scan of stored planes is long, so a smaller share of it buys as many steps.
+# See `Planning.speculation`. A single query's scan of stored planes costs more than its part of a
+# shared scan, so a smaller share of that cost pays for as many steps.
 _SPECULATION, _SPECULATION_BESIDE_PLANES = 0.1, 0.04
 # Probing for the k nearest usually ends sooner than its present radius says, so it is favoured.
 _SHRINKING_HANDICAP = 2.8
@@ -75,7 +79,10 @@ def _take(arena: Any, words: int) -> int:
 
 @inlined
 def _row_cost(costs: Any, k: int, scanners: int, planned: int, count: int) -> float:
-    """Of one query's scan, if the rest of its block scan as often as those planned so far."""
+    """The cost per row of scanning for one query, which falls as more queries share the scan.
+
+    `scanners` of the `planned` queries have chosen to scan. The rest are expected to do likewise.
+    """
     share = (scanners + 0.25) / (planned + 2)
     sharers = scanners + 1 + share * (count - planned - 1)
     pooled = costs.scan_pooled * (_SHRINKING_HANDICAP if k <= MOST_K_THAT_SHRINKS else 1)
@@ -112,10 +119,10 @@ def search(
     distances: Any,
     work: Any,
 ) -> int:
-    """Answer a block of queries, and return the number of hits, or a negative reason for none.
+    """Answer a block of queries. Returns the number of hits, or OUT_OF_ROOM or WOULD_SCAN.
 
-    `listed` to `gains` are the fields of a `codes.searcher.Plan`. The hits' rows are left at
-    the very end of the arena, query after query.
+    `listed` to `gains` are the fields of a `codes.searcher.Plan`. The hits' rows are left at the
+    very end of the arena, query after query.
     """
     index = array_at(index_address, 1, INDEX)[0]
     words, segment_count = index.words, index.segment_count
@@ -157,7 +164,7 @@ def search(
     row_bits = HAMMING_ROW_BITS if index.metric == HAMMING else TANIMOTO_ROW_BITS
     found = Shortlists(lists, arena, k, row_bits, selection, owners)
 
-    # The tail goes first, since what it holds may spare the tables some steps.
+    # The tail goes first, since its hits may shrink the radius and so save steps of probing.
     start = index.first_row if method == SCAN else index.tail_start
     for query in range(count):
         begin(found, query, radius)

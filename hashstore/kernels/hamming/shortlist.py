@@ -1,8 +1,9 @@
 """The best rows found so far, for each query of a block.
 
 An entry is `distance << row_bits | row`, so comparing entries orders by distance and then by
-insertion. Entries are appended as they come, and only now and then sorted, freed of repeats and
-cut to k. That needs no set of visited rows, and serves k, radius and many codes a key alike.
+insertion. Entries are appended as they come. Only now and then is a list settled: sorted, freed of
+repeats and cut to k. That needs no set of visited rows. It works alike for k, for a radius, and for
+keys that have many codes.
 """
 
 from __future__ import annotations
@@ -17,15 +18,15 @@ from hashstore.kernels.hamming.radix import radix_sort
 from hashstore.kernels.runtime.jit import inlined, routine
 
 _FIRST_CAPACITY = 32
-# A list that is short of k grows without being sorted, until its repeats could waste much room.
+# A list of fewer than k entries grows unsorted up to this length. Past it, repeats waste room.
 _MOST_UNSETTLED = 1 << 14
 _FEWEST_FOR_RADIX = 48
 
-# Only an entry below `limit` can be in the answer. The first `settled` entries are final so far.
+# Only an entry below `limit` can be in the answer. The first `settled` are sorted and distinct.
 SHORTLIST = np.dtype(
     [(name, np.int64) for name in ("start", "capacity", "count", "settled", "limit")]
 )
-# The first word of the arena is the next free one, or this once it has run out.
+# `arena[0]` holds the place of the arena's next free word, or this once the arena is full.
 EXHAUSTED = -1
 
 
@@ -64,12 +65,13 @@ def radius_of(found: Shortlists, query: int) -> int:
 
 @inlined
 def radius_from(found: Shortlists, query: int, row: int) -> int:
-    """As `radius_of`, for rows from `row` on, which lose ties with earlier ones."""
+    """As `radius_of`, for rows from `row` on. It may be one less, since later rows lose ties."""
     return (found.lists[query].limit - 1 - (0 if len(found.owners) else row)) >> found.row_bits
 
 
 @routine
 def offer(found: Shortlists, query: int, row: int, distance: int) -> None:
+    """Add a row to a query's list, if it could be in the answer and the selection allows it."""
     own = found.lists[query]
     entry = distance << found.row_bits | row
     if len(found.owners):

@@ -1,7 +1,7 @@
-"""Stored bit planes, of which a query reads only those that it adds.
+"""Builds and scans stored bit planes. A query reads only the planes that it adds.
 
 A slab holds the planes of a range of rows, strip after strip. Within a strip each plane is one run
-of memory, so a search streams sixteen runs at a time, and keeps the strip's sums in cache.
+of memory. A search reads sixteen such runs side by side, and keeps the strip's sums in cache.
 """
 
 from __future__ import annotations
@@ -146,7 +146,8 @@ def _sum_picked(
 ) -> int:
     """Add the picked planes for each tile. List and count the tiles that may have a near code.
 
-    The work of starting and testing the sums is done while the next runs are being fetched.
+    Each pass over the tiles adds sixteen planes, and prefetches those of the next pass. The sums
+    are started in the first pass and tested in the last, so that this work overlaps the fetching.
     """
     planes, run = strip.planes, strip.tiles * WIDE_WORDS
     by_hamming, query_ones = codes.metric == HAMMING, np.int64(picks[QUERY_ONES])
@@ -187,7 +188,10 @@ def _sum_picked(
 
 @inlined
 def _place(codes: Codes, strip: _Strip, picks: Any, number: int, offset: int, zeros: int) -> int:
-    """Where a picked plane begins, in this strip or in the one `offset` words later."""
+    """Where a picked plane begins, in this strip or in the one `offset` words later.
+
+    A pick that is only padding gets `zeros`, the place of a run of zeros.
+    """
     if number >= picks[PICK_COUNT] or picks[FIRST_PICK + number] >= codes.planes * WIDE_WORDS:
         return zeros
     return offset + np.int64(picks[FIRST_PICK + number]) * strip.tiles

@@ -32,14 +32,14 @@ from hashstore.kernels.runtime.jit import inlined, routine
 from hashstore.kernels.runtime.lanes import store
 from hashstore.kernels.runtime.wide import WIDE_WORDS, any_set, load, repeated
 
-# The tiles of short codes are taken several at a time, so that a query's bookkeeping is shared.
+# The tiles of short codes are taken several at a time, so that they share each query's set-up.
 _WORDS_TOGETHER = 4
 _NUMBERS_WORDS, _MARKS_WORDS = _WORDS_TOGETHER * NUMBER_WORDS, _WORDS_TOGETHER * WIDE_WORDS
 
 
 class Slicing(NamedTuple):
     slabs: Any  # The stored planes, in order of rows.
-    planes: Any  # Scratch: those of the tiles in hand.
+    planes: Any  # Scratch: the planes of the tiles that are being scanned.
     picks: Any  # Scratch: for each query, the planes to add.
     sums: Any  # Scratch for stored planes.
 

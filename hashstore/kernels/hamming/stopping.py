@@ -1,8 +1,8 @@
 """Estimates the recall that a search for the k nearest has reached, from what it has found.
 
-Its i-th result is at least as far as the true i-th nearest, and a nearer code is likelier to have
-been met. So the mean chance of having met a code at each result's distance is a lower estimate of
-the recall, whatever the query or the filter. Each function needs k settled results.
+The search's i-th result is at least as far as the true i-th nearest, and a nearer code is likelier
+to have been met. So the mean chance of having met a code at each result's distance tends to lie
+below the true recall, whatever the query or the filter. Each function needs k settled results.
 """
 
 from __future__ import annotations
@@ -18,7 +18,7 @@ from hashstore.kernels.runtime.jit import inlined, routine
 
 @inlined
 def _chance(segment: Any, step: int, distance: int, gain: float) -> float:
-    """That a code at this distance has been met once the step is done, with its odds times gain."""
+    """The chance that a code at this distance is met by the end of a step, raised by the gain."""
     width = segment.indexed_bits + 1
     chances = array_at(segment.chances_address, segment.chance_steps * width, np.float32)
     if distance >= width or not len(chances):
@@ -34,7 +34,7 @@ def _gain(gains: Any, found: Shortlists, query: int) -> float:
 
 @routine
 def estimated_recall(gains: Any, segment: Any, step: int, found: Shortlists, query: int) -> float:
-    """Of the neighbours in one segment, once the step is done."""
+    """The estimated share of one segment's true neighbours that is found by the end of a step."""
     total, gain = 0.0, _gain(gains, found, query)
     for place in range(found.k):
         total += _chance(segment, step, distance_at(found, query, place), gain)

@@ -1,6 +1,6 @@
-"""Measures the codes of the postings that their check words let through.
+"""Measures the distances of the survivors: the postings whose check words passed their test.
 
-These survivors wait in a queue that can span probes, so that their cache misses overlap.
+Survivors wait in a queue that can span probes, so that their cache misses overlap.
 """
 
 from __future__ import annotations
@@ -15,14 +15,17 @@ from hashstore.kernels.hamming.shortlist import Shortlists, offer, radius_of
 from hashstore.kernels.runtime.intrinsics import LANES, array_at, array_in, prefetch
 from hashstore.kernels.runtime.jit import inlined, routine
 
-# One query's survivors are an array of words: these three, the queue, then the rows lately seen.
+# One query's survivors are an array of words. It starts with the end of the queue, the count of
+# codes measured, and whether rows are being remembered. Then come the queue and the rows lately
+# seen.
 _END, MEASURED, _REMEMBERS, _QUEUE = range(4)
 # A survivor is two words: the address of its row in a table, and its segment's first row.
 _FULL = _QUEUE + 2 * 96
 _SEEN = _FULL + 2 * LANES
 _SEEN_BITS = 14
 SURVIVOR_ROOM = _SEEN + (1 << _SEEN_BITS) // 2
-# A neighbour turns up in many tables, but only many neighbours repay clearing the rows seen.
+# A neighbour turns up in many tables, and remembering rows saves measuring it again. But their
+# table must be cleared first, which is worth the time only once a query has this many neighbours.
 _MANY_NEIGHBOURS = 24
 
 
@@ -33,7 +36,7 @@ def reset(survivors: Any) -> None:
 
 @inlined
 def enqueue(survivors: Any, table: TableView, place: int, first_row: int) -> None:
-    """There is room for LANES more than make it `is_full`."""
+    """Queue one posting. The queue has room for LANES more after `is_full` becomes true."""
     prefetch(table.rows, place)
     end = np.uint64(survivors[_END])
     survivors[end] = np.int64(table.rows.ctypes.data) + 4 * place

@@ -10,7 +10,7 @@ from pathlib import Path
 
 _PACKAGE = Path(__file__).parents[2]
 _OWN_IMPORT = re.compile(r"^ *from hashstore\b([\w.]*) import (\([^)]*|.*)", re.MULTILINE)
-# Neither this module nor those that it imports can change compiled code.
+# Neither `loading` nor the modules that it imports can change compiled code.
 _LEFT_OUT = _PACKAGE / "kernels" / "runtime" / "loading.py"
 
 

@@ -12,7 +12,6 @@ from hashstore.kernels.runtime.intrinsics import call_llvm, lane_mask
 from hashstore.kernels.runtime.lanes import Lanes, emit_load, emit_spread
 
 WIDE_WORDS = 8
-WIDE_BITS = 64 * WIDE_WORDS
 
 _WIDE = Lanes(types.uint64, WIDE_WORDS)
 _ODD_OF_THREE, _MOST_OF_THREE = 0b10010110, 0b11101000
@@ -51,10 +50,10 @@ def any_set(typingctx: Any, value: Any) -> Any:
 
 @intrinsic
 def full_adder(typingctx: Any, held: Any, first: Any, second: Any) -> Any:
-    """The sum and the carry of three planes.
+    """Add three planes bit by bit, and give the planes of the sum and of the carry.
 
-    AVX-512 has one instruction for any function of three inputs, but LLVM does not find it for the
-    carry, and spends four where two will do. So this alone asks what the target has.
+    AVX-512 has one instruction for any function of three inputs, so two instructions will do. LLVM
+    does not find the one for the carry, and uses four. So this tests for AVX-512 itself.
     """
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:

@@ -13,9 +13,10 @@ from hashstore.kernels.runtime.jit import inlined, kernel, reads, writes
 
 @inlined
 def _simplest_fraction(fixed: int) -> float:
-    """The fraction with the least denominator that rounds down to `fixed`.
+    """The fraction with the least denominator that rounds down to `fixed` in fixed point.
 
-    It is so close to `fixed + 1/2` that it is a convergent of that number's continued fraction.
+    The fraction is within half a unit of `fixed + 1/2`. That is close enough for it to be one of
+    the approximations that the number's continued fraction gives, so this tries them in turn.
     """
     above, below = 2 * fixed + 1, 2 << FRACTION_BITS
     numerator, denominator, last_numerator, last_denominator = 1, 0, 0, 1
