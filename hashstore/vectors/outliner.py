@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from hashstore import kernels
+from hashstore.index.stable_property import stable_property
 from hashstore.kernels.bounds import records
 from hashstore.kernels.bounds.records import (
     BLOCK_ROWS,
@@ -95,7 +96,7 @@ class Outliner:
     def address(self) -> int:
         return self._record[0].ctypes.data
 
-    @cached_property
+    @stable_property
     def _record(self) -> tuple[Any, ...]:
         mean, blocks = np.array(self.mean, np.float64), in_blocks(self.directions)
         centre_stages, offsets = stages_of(self.centres), np.array(self.centre_offsets, np.float32)

@@ -1,8 +1,15 @@
+import contextlib
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pytest
 from recall import assert_recall
 
 import hashstore
+from hashstore.index.tuning import stored_tuning
+from hashstore.vectors import axes
+from hashstore.vectors.model import Model
 
 METHODS = ["cells", "qsrank", "lattice"]
 
@@ -92,6 +99,25 @@ def test_a_radius_smaller_than_any_gap_finds_every_near_copy(store, method, radi
     noise = np.random.default_rng(0).normal(size=(200, 20)) * radius / 6
     check_recall(index, vectors[:200] + noise, 0.9, method, radius=radius)
     assert len(index.search(vectors[0], radius=radius, recall=0.9)) == 91
+
+
+@pytest.mark.parametrize("part", ["outliner", "sketcher", "lattices"])
+def test_threads_that_search_first_together_are_given_memory_that_lasts(store, monkeypatch, part):
+    index = store.vectors("v", 20)
+    index.add_many(embedded(300, 20, 0))
+    index.tune(recall=0.5, k=1, method="lattice")
+    model = stored_tuning(index._files.snapshot(), lambda *stored: Model.load(*stored))
+    method = model.approximation.method
+    owner = {"outliner": model.outliner, "sketcher": method.sketcher, "lattices": method}[part]
+    # Only Python 3.11 has this lock.
+    monkeypatch.setattr(type(owner)._record, "lock", contextlib.nullcontext(), raising=False)
+    both, allocate = threading.Barrier(2, timeout=30), axes.on_cache_lines
+    monkeypatch.setattr(axes, "on_cache_lines", lambda *shape: (both.wait(), allocate(*shape))[1])
+
+    with ThreadPoolExecutor(2) as pool:
+        first, second = pool.map(lambda _: owner._record, range(2))
+
+    assert first is second is owner._record
 
 
 def test_raw_components_and_given_queries(store):

@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hashstore import kernels
+from hashstore.index.stable_property import stable_property
 from hashstore.index.tables import TableSource, hashed_bucket_bits
 from hashstore.kernels.vectors import records
 from hashstore.kernels.vectors.records import CANDIDATES, DISTANCE_CALLS, LOOKUPS, TABLE_GROUP
@@ -153,7 +154,7 @@ class Lattices(SketchMethod):
     def _address(self) -> int:
         return self._record[0].ctypes.data
 
-    @cached_property
+    @stable_property
     def _record(self) -> tuple[np.ndarray, ...]:
         offsets, mixing = _by_lane(self.offsets), _by_lane(self.views)
         if self.mixed_axes:

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from hashstore import kernels
+from hashstore.index.stable_property import stable_property
 from hashstore.index.query import Answers, Request
 from hashstore.kernels.vectors import records
 from hashstore.kernels.vectors.records import CODE_BYTES, FIRST_AXIS, SKETCH_BLOCK
@@ -72,7 +73,7 @@ class Sketcher:
     def address(self) -> int:
         return self._record[0].ctypes.data
 
-    @cached_property
+    @stable_property
     def _record(self) -> tuple[np.ndarray, ...]:
         mean, blocks = np.array(self.mean, np.float64), in_blocks(self.directions)
         fields = (mean.ctypes.data, blocks.ctypes.data, self.sketch_bytes, self.scale)
