@@ -21,6 +21,9 @@ _NEAR_RANK = 10
 _MOST_FITTED = 300
 # Brings the count of differing bits to about the scale of the whitened distances.
 _BITS_PER_UNIT = 64
+# Whitened distances differ by a few units. A row that is this far from the nearest one, such as
+# an object at an infinite distance, would swamp all the others and make the fit singular.
+_OUTLIER_GAP = 1e3
 
 
 class Predictor(NamedTuple):
@@ -37,9 +40,11 @@ class Predictor(NamedTuple):
         roots = np.sqrt(np.concatenate([self.to_pivots, distances]))
         nearest = roots.argsort(kind="stable")[:_MOST_FITTED]
         known = self.derived[np.concatenate([self.pivot_rows, called])[nearest]]
-        roots = roots[nearest]
-        roots = np.minimum(roots, 2 * roots[np.isfinite(roots)].max(initial=0))
         whitened = np.sqrt(pivot_distances(known)[:, : len(self.axes)], dtype=float) @ self.axes
+        whitened = whitened - whitened[0]
+        usual = np.abs(whitened).max(axis=1) < _OUTLIER_GAP
+        known, whitened, roots = known[usual], whitened[usual], roots[nearest[usual]]
+        roots = np.minimum(roots, 2 * roots[np.isfinite(roots)].max(initial=0))
         bits = np.bitwise_count(known[:, :WORDS] ^ self.signature).sum(axis=1)
         features = np.column_stack([whitened, bits / _BITS_PER_UNIT])
         weights = (1 + roots.searchsorted(roots) / _NEAR_RANK) ** -2.0

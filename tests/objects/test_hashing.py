@@ -11,6 +11,7 @@ from hashstore.index.tables import TableSource, build_table
 from hashstore.objects import family, hierarchy, whitening
 from hashstore.objects.descent import Descent, Ladder
 from hashstore.objects.hierarchy import Level
+from hashstore.objects.prediction import Predictor
 from hashstore.objects.scan import Nearest
 from hashstore.objects.searcher import Candidates
 
@@ -137,6 +138,23 @@ def test_estimates_are_mahalanobis_distances_between_roots():
     expected = (gaps @ np.linalg.inv(np.cov(np.sqrt(distances.T))) * gaps).sum(axis=1)
     estimate = whitening.estimator(derived, whitening.fit_axes(distances), distances[3])
     assert estimate(rows) == pytest.approx(expected, rel=0.01)
+
+
+@pytest.mark.parametrize("far", [1e12, math.inf])
+def test_one_far_object_does_not_spoil_predictions(far):
+    rng = np.random.default_rng(0)
+    points = rng.random((300, 4))
+    distances = family.narrowed(np.linalg.norm(points[:, None] - points[:27], axis=2))
+    drawn, axes = family.draw_family(distances[:27], distances, rng), whitening.fit_axes(distances)
+    true = np.linalg.norm(points - points[299], axis=1)
+    distances[50], true[50] = family.narrowed(np.array(far)), far
+    derived, pivots = drawn.derived(distances), np.arange(27)
+    predictor = Predictor(derived, axes, derived[299, : family.WORDS], pivots, true[pivots])
+    called, others = np.arange(40, 90), np.arange(100, 299)
+
+    order = predictor.ranks(predictor.fit(called, true[called]), others).argsort()
+
+    assert np.corrcoef(order.argsort(), true[others])[0, 1] > 0.8
 
 
 def test_estimates_reorder_candidates():
