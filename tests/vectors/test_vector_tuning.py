@@ -4,7 +4,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
-from recall import assert_recall
+from recall import assert_recall, chunks
 
 import hashstore
 from hashstore.index.tuning import stored_tuning
@@ -99,6 +99,15 @@ def test_a_radius_smaller_than_any_gap_finds_every_near_copy(store, method, radi
     noise = np.random.default_rng(0).normal(size=(200, 20)) * radius / 6
     check_recall(index, vectors[:200] + noise, 0.9, method, radius=radius)
     assert len(index.search(vectors[0], radius=radius, recall=0.9)) == 91
+
+
+@pytest.mark.parametrize("method", ["qsrank", "lattice"])
+def test_neighbours_whose_sketches_are_equal_are_still_found_by_hashing(store, method):
+    index, vectors = store.vectors("v", 20), chunks(5, 200, 20, 0, spread=1e-6)
+    index.add_many(vectors)
+    index.tune(recall=0.8, k=3, method=method)
+    assert stored_tuning(index._files.snapshot(), Model.load).approximation.method.filters[0] == 0
+    check_recall(index, vectors[::10], 0.8, method, k=3)
 
 
 @pytest.mark.parametrize("part", ["outliner", "sketcher", "lattices"])

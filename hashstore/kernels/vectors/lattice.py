@@ -17,7 +17,7 @@ from hashstore.kernels.common.tables import bucket_span, hashed_posting, mix, ta
 from hashstore.kernels.runtime.intrinsics import LANES, array_at, array_in, prefetch, stack_array
 from hashstore.kernels.runtime.jit import inlined, kernel, reads, routine, writes
 from hashstore.kernels.runtime.lanes import store
-from hashstore.kernels.vectors.distance import Found, begin, finish, floats_of, selection_of
+from hashstore.kernels.vectors.distance import Found, begin, finish, selection_of
 from hashstore.kernels.vectors.lanes import convert, load, magnitude, rounded, spread, where_less
 from hashstore.kernels.vectors.records import (
     CANDIDATES,
@@ -136,8 +136,7 @@ def hash_rows(
     lattices = array_at(lattices_at, 1, LATTICES)[0]
     own = lay_out(floats, vectors.dim, sketcher.sketch_bytes)
     for row in range(vectors.rows):
-        project(vectors, sketcher, floats_of(vectors, row, own.spare), own)
-        write_sketch(own, derived[row])
+        write_sketch(vectors, sketcher, row, own, derived[row])
         hashes = array_in(derived[row], sketcher.sketch_bytes, lattices.tables, np.int32)
         _hash(lattices, own, hashes, criteria[min(row, len(criteria) - 1)])
 

@@ -148,6 +148,15 @@ def sign_code(coordinates: Any) -> int:
     return code
 
 
+@inlined
+def write_sketch(vectors: Any, sketcher: Any, row: int, own: Projected, derived: Any) -> None:
+    """Put a stored vector's sketch at the start of `derived`, and leave its projection in `own`."""
+    project(vectors, sketcher, floats_of(vectors, row, own.spare), own)
+    for at in range(0, len(own.sketch), LANES):
+        store(derived, at, convert(rounded(load(own.sketch, at)), np.int8))
+    array_in(derived, 0, 1, np.int64)[0] = sign_code(own.coordinates)
+
+
 @kernel(types.void(types.int64, types.int64, writes(types.float32), writes(types.int8, 2)))
 def sketch_rows(vectors_at: int, sketcher_at: int, floats: Any, derived: Any) -> None:
     """Write each vector's sketch at the start of its derived row."""
@@ -155,15 +164,7 @@ def sketch_rows(vectors_at: int, sketcher_at: int, floats: Any, derived: Any) ->
     sketcher = array_at(sketcher_at, 1, SKETCHER)[0]
     own = lay_out(floats, vectors.dim, sketcher.sketch_bytes)
     for row in range(vectors.rows):
-        project(vectors, sketcher, floats_of(vectors, row, own.spare), own)
-        write_sketch(own, derived[row])
-
-
-@inlined
-def write_sketch(own: Projected, derived: Any) -> None:
-    for at in range(0, len(own.sketch), LANES):
-        store(derived, at, convert(rounded(load(own.sketch, at)), np.int8))
-    array_in(derived, 0, 1, np.int64)[0] = sign_code(own.coordinates)
+        write_sketch(vectors, sketcher, row, own, derived[row])
 
 
 @routine
@@ -238,7 +239,8 @@ def _worth_verifying(tuned: Any, sketcher: Any, vectors: Any, limit: float) -> i
     """
     steps = math.sqrt(squared_length(limit, vectors.metric)) * sketcher.scale * tuned.slack + 1
     rounding = min(vectors.dim, sketcher.sketch_bytes - CODE_BYTES) / 4
-    return np.int64(min(steps * steps + rounding, LARGEST_SCORE))
+    score = steps * steps + rounding  # NaN for an infinite limit and a slack of 0.
+    return np.int64(score) if score < LARGEST_SCORE else LARGEST_SCORE
 
 
 @routine
