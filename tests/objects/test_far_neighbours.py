@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from recall import assert_recall, chunks, share_found
+from recall import assert_recall, chunks, far_neighbour_cases, share_found
 
 import hashstore
 from hashstore.index import codec
@@ -45,16 +45,7 @@ def watched(request, tmp_path_factory):
         yield index, called
 
 
-@pytest.mark.parametrize(
-    ("queries", "is_allowed"),
-    [
-        (range(0, STORED, 50), lambda query, keys: keys // EACH != query // EACH),
-        (range(0, STORED, 50), lambda query, keys: keys % EACH >= 8),
-        (range(0, STORED, 50), lambda query, keys: (keys // EACH - query // EACH) % 3 != 0),
-        (range(STORED, len(POINTS), EACH), lambda query, keys: keys >= 0),
-    ],
-    ids=["own cluster excluded", "across clusters", "a third of the clusters", "new clusters"],
-)
+@far_neighbour_cases(STORED, len(POINTS), EACH, step=50)
 def test_recall_holds_and_no_excluded_object_is_called(watched, queries, is_allowed):
     (index, called), keys, shares = watched, np.arange(STORED), []
     for query in queries:

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import hashstore
+from hashstore.cli import main
 from hashstore.vectors import join
 
 RADII = {"l2": 0.9, "cosine": 0.03, "ip": -24.0}
@@ -85,6 +86,14 @@ def test_dense_pairs_come_in_bounded_chunks_and_copies_are_grouped_at_once(store
     assert sum(len(chunk[0]) for chunk in index.pairs(0).chunks()) == 1500 * 1499 // 2
     index.add_many(np.ones((100_000, 2)))
     assert index.groups(0) == [list(range(101_500))]
+
+
+def test_dups_takes_the_negative_radius_of_an_inner_product(tmp_path, capsys):
+    with hashstore.open(tmp_path) as store:
+        # The two short vectors are equal, but too short to be near each other.
+        store.vectors("v", 2, metric="ip").add_many([[0.5, 0], [0.5, 0], [2, 0], [2, 1]])
+    assert main(["dups", str(tmp_path), "v", "--radius", "-1"]) == 0
+    assert capsys.readouterr().out.split() == ["2", "3", "-3.0"]
 
 
 def test_only_like_indexes_and_sound_radii_are_joined(store):

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from recall import assert_recall, chunks, share_found
+from recall import assert_recall, chunks, far_neighbour_cases, share_found
 
 import hashstore
 from hashstore.index import codec
@@ -61,16 +61,7 @@ def distances(query, vectors, metric):
 
 
 @pytest.mark.parametrize("k", [1, K])
-@pytest.mark.parametrize(
-    ("queries", "is_allowed"),
-    [
-        (range(0, STORED, 60), lambda query, keys: keys // EACH != query // EACH),
-        (range(0, STORED, 60), lambda query, keys: keys % EACH >= 8),
-        (range(0, STORED, 60), lambda query, keys: (keys // EACH - query // EACH) % 3 != 0),
-        (range(STORED, len(POINTS), EACH), lambda query, keys: keys >= 0),
-    ],
-    ids=["own cluster excluded", "across clusters", "a third of the clusters", "new clusters"],
-)
+@far_neighbour_cases(STORED, len(POINTS), EACH, step=60)
 def test_recall_holds(tuned, queries, is_allowed, k):
     index, keys, shares = tuned[0], np.arange(STORED), []
     points = POINTS.astype(float)
