@@ -25,12 +25,13 @@ _LEFT_OUT_TRIALS = 150
 # time, so it must add this much to their recall, averaged over the rungs.
 _PILOT_TRIALS, _PILOT_GROWTH, _WORTH_PREDICTING = 150, 8, 0.015
 _CALLS_GROWTH = 1.3
-# The first rung's rounds, as a share of those that would serve the average query.
+# The size of the first rung's rounds, as a share of the size that would serve the average query.
 _FIRST_SHARE = 0.3
-# Ranking every row takes time, so it waits until the calls take time too.
+# Ranking every row is slow, so it starts only once the calls have taken a similar time.
 _FEWEST_UNHASHED_CALLS, _ROWS_PER_UNHASHED_CALL = 40, 2500
 # Stored objects that stand in for queries tend to be easier than real ones, since they come from
-# the same sources as their neighbours. A rung is trusted only with what this many below it did.
+# the same sources as their neighbours. So each rung is credited only with the results of the rung
+# this many below it.
 _STAND_IN_RUNGS = 2
 
 
@@ -45,7 +46,10 @@ class Calibration(NamedTuple):
 def calibrate(
     bench: Bench, trials: list[Trial], strategy: Strategy, average: Point, stand_ins: bool
 ) -> Calibration | None:
-    """`average` is a first rung that would assure the goal on average. None if nothing does."""
+    """The ladder and its limits, or None if no limits assure the goal.
+
+    `average` is a first rung that would assure the goal for the average query.
+    """
     goal = bench.goal
     ladder = _ladder(max(round(_FIRST_SHARE * average.round_size), 2), goal.rows, bench.axes)
     filtered = (
@@ -91,7 +95,7 @@ def _ladder(round_size: int, rows: int, axes: np.ndarray) -> Ladder:
 def _prediction_helps(
     bench: Bench, trials: list[Trial], strategy: Strategy, ladder: Ladder
 ) -> bool:
-    """It does for smooth distances. For others, such as edit distance, the bits rank better."""
+    """Prediction helps with smooth distances. With edit distance, say, the bits rank better."""
     pilot = trials[:: max(len(trials) // _PILOT_TRIALS, 1)]
     calls = [calls for calls in ladder.calls if calls <= _PILOT_GROWTH * ladder.unhashed_from]
     with_it, without = (
@@ -102,7 +106,7 @@ def _prediction_helps(
 
 
 def _measure(bench: Bench, trials: list[Trial], strategy: Strategy, ladder: Ladder) -> Measurements:
-    """Each trial climbs until it has its true answer. That takes no calls."""
+    """Run each trial up the ladder until it has its true answer, on remembered distances."""
     rank, rungs = watched_rank(bench.goal), 1 + len(ladder.calls)
     found, calls = np.empty((2, rungs, len(trials)))
     answers: list[list[Answers]] = []

@@ -19,10 +19,10 @@ from hashstore.objects.scan import Nearest
 from hashstore.objects.whitening import Estimator
 
 _ROW_MASK = (1 << ROW_BITS) - 1
-# The candidates with the closest bits get an estimate: this many, and some more for each call.
+# Only the candidates with the closest bits get an estimate: this many, and more for each call.
 _ESTIMATED, _ESTIMATED_PER_CALL = 128, 16
-# Predictions for every candidate take long. They are made when the calls have tripled, and leave a
-# shortlist of this many rows for each call, which serves until then.
+# Predicting the distance of every candidate is slow. So it is done only each time the calls have
+# tripled, and a shortlist of this many rows for each call made serves in between.
 _SHORTLISTED_PER_CALL = 24
 _CALLS_GROWTH_PER_FIT = 1.25
 
@@ -32,11 +32,14 @@ def rows_of(candidates: np.ndarray) -> np.ndarray:
 
 
 class Ladder(NamedTuple):
-    """The efforts of a search. On the first rung it takes the levels in rounds of `round_size`
-    calls. On each later rung it goes on until it has made that rung's number of `calls`.
+    """The growing efforts of a search. `index/calibration.py` explains rungs.
 
-    From `unhashed_from` calls on, it ranks every row and not only those that the tables find. With
-    `axes`, which whiten the pivot distances, it then ranks them by prediction.
+    On the first rung, a search goes through the levels, and calls the function on each level's
+    candidates in rounds of `round_size`. Each later rung has a total in `calls`, and the search
+    goes on until it has made that many.
+
+    From the rung with `unhashed_from` calls on, it ranks every row, and not only those that the
+    tables find. If there are `axes`, which whiten the pivot distances, it ranks them by prediction.
     """
 
     round_size: int
@@ -46,7 +49,7 @@ class Ladder(NamedTuple):
 
 
 class Descent:
-    """Improves `nearest`, and remembers the rows that it has `called`.
+    """One query's calls. It improves `nearest`, and lists in `called` the rows that it measured.
 
     `gather(number)` gives the candidates that a level adds to those of the levels before it. For
     the number after the last it gives all that remain. Later rungs need `predictor(axes)`.
@@ -104,7 +107,8 @@ class Descent:
     def _call_best(self, round_size: int, bring_forward: Callable[[int], None]) -> None:
         """Make rounds of calls for as long as the later half of a round improves the answer.
 
-        So a query with many neighbours gets more calls. Rounds grow, which keeps them few.
+        So a query with many neighbours gets more calls. Rounds get larger as they go, so that
+        there are few of them.
         """
         nearest, before = self.nearest, self.calls
         while left := len(self._waiting) + len(self._reserve):

@@ -1,8 +1,9 @@
 """The family of hash bits of Athitsos, Potamias, Papapetrou and Kollios (2008).
 
 A pair of pivots projects an object X to F(X) = (D(X,X1)² + D(X1,X2)² - D(X,X2)²) / 2 D(X1,X2), and
-a bit says whether F(X) is outside an interval that holds half the data. For one pair F grows with
-D(X,X1)² - D(X,X2)², so intervals are kept in terms of that: the same bits, with no rounding.
+a bit says whether F(X) is outside an interval that holds half the data. For a fixed pair, F grows
+with D(X,X1)² - D(X,X2)². So the intervals are stored in terms of that difference, which gives the
+same bits and needs no division.
 """
 
 from __future__ import annotations
@@ -13,7 +14,7 @@ import numpy as np
 
 from hashstore import kernels
 
-# As in `kernels.objects.dbh`, which is too slow to import for them.
+# Copied from `kernels.objects.dbh`, since importing that module would load numba.
 WORDS = 16
 ROW_BITS = 40
 BITS = 64 * WORDS

@@ -26,8 +26,10 @@ AGREEMENT = 1 - np.arange(BITS + 1) / BITS
 
 
 class Level(NamedTuple):
-    """A search ends here if it has its k within `bound`. `functions` has a row for each
-    table: the word and mask of its hash, the word of its check word, and how far that may differ.
+    """A set of tables. A search skips the later levels once it has k objects within `bound`.
+
+    `functions` has four numbers for each table: the signature's word that its hash comes from, the
+    mask of the bits taken, the word that gives its check word, and how many check bits may differ.
     """
 
     bound: float
@@ -46,10 +48,11 @@ class Strategy(NamedTuple):
 
 
 class Statistics(NamedTuple):
-    """Each has a row for each sample query that has a true answer.
+    """Each field has a row for each sample query that has a true answer.
 
-    `reach` is the distance of its k-th neighbour, or infinite if it has fewer. The others count
-    objects by the bits in which they differ from it: its true neighbours, as shares of 1, and all.
+    `reach` is the distance of its k-th neighbour, or infinite if it has fewer. `neighbours[query,
+    b]` is the share of its true neighbours whose signatures differ from its own in b bits.
+    `everything[query, b]` is the number of all the objects that do.
     """
 
     reach: np.ndarray
@@ -58,7 +61,7 @@ class Statistics(NamedTuple):
 
 
 def collision_chance(hash_bits: int, tables: int | np.ndarray) -> np.ndarray:
-    """By the number of differing bits, along the last axis."""
+    """The chance of colliding in some table. The last axis is the number of differing bits."""
     return 1 - (1 - AGREEMENT**hash_bits) ** tables
 
 
@@ -113,7 +116,7 @@ def _cost(everything: np.ndarray, hash_bits: int, tables: int) -> float:
 
 
 def _check_budget(neighbours: np.ndarray, miss: float) -> int:
-    """The fewest differing bits to allow in a check word, for it to stop only `miss` of them."""
+    """The fewest differing bits to allow in a check word, to reject only `miss` of neighbours."""
     passing = 0.0
     for budget in range(_CHECK_BITS):
         chance = (1 - AGREEMENT) ** budget * AGREEMENT ** (_CHECK_BITS - budget)

@@ -126,7 +126,10 @@ class ObjectIndex(Index):
 
     @interruptible
     def _add(self, pieces: Iterator[Rows], given: Any, payloads: Any, replace: bool) -> np.ndarray:
-        """Make every call before taking the writer lock, and again if a tuning came between."""
+        """Call the distance function before taking the writer lock, so that no writer waits for it.
+
+        If the index is tuned in between, the pivots have changed, and the calls are made again.
+        """
         self._files.require_writable()
         held = list(itertools.islice(pieces, 2))
         while held:
@@ -152,7 +155,10 @@ class ObjectIndex(Index):
     def _hash(
         self, snapshot: Snapshot, model: Model, held: list[Rows], given: Any, payloads: Any
     ) -> tuple[Any, Any]:
-        """Give a whole batch its derived values. Returns its keys and payloads, reusable."""
+        """Give a whole batch its derived values.
+
+        Returns its keys and payloads as sequences, since iterators would be used up by now.
+        """
         distance, count = self._function(), sum(new.count for new in held)
         given = None if given is None else Feed(given, "keys").take(count + 1)
         payloads = None if payloads is None else Feed(payloads, "payloads").take(count + 1)
@@ -248,11 +254,13 @@ class ObjectIndex(Index):
             radius: The largest radius that they will ask for.
             k: The most neighbours that they will ask for. It is 10 if there is no `radius`.
             queries: Real queries to measure on. By default, stored objects stand in.
-            method: `"dbh"` builds the tables even if they do not pay, and `"scan"` drops them.
+            method: `"auto"` builds tables if they save 30% of a scan's calls, and `"dbh"` if they
+                save any. `"scan"` drops them.
             seed: Fixes the samples and the hash functions.
             progress: Whether to show progress bars.
             pivots: How many stored objects every query is compared with. By default it is chosen.
-            levels: The most levels of tables. With 1, a search never stops early.
+            levels: The most levels of tables, by default 5. A query with close neighbours uses only
+                the first few.
             max_calls: The most calls of the distance function; by default 600 for each object.
 
         Returns:

@@ -31,7 +31,10 @@ _FORMAT_1_HEADROOM = 1.5
 
 @dataclass(frozen=True, eq=False)
 class Pivots:
-    """Copies of some objects, which outlast their rows, and the serials of those rows."""
+    """The objects that every query is compared with, and the serials of their rows.
+
+    They are copies, so they still serve after their rows are deleted.
+    """
 
     encoded: list[bytes]
     serials: list[int]
@@ -44,7 +47,7 @@ class Pivots:
         return list(map(codec.decode, self.encoded))
 
     def live(self, snapshot: Snapshot) -> tuple[np.ndarray, np.ndarray]:
-        """The positions and rows of those not deleted. They must be the snapshot's own pivots."""
+        """The positions and rows of the undeleted pivots. The snapshot must have this tuning."""
         if Pivots not in snapshot.cache:
             if Pivots not in snapshot.lasting:  # A generation has one tuning.
                 found = [row_of(snapshot, serial) for serial in self.serials]
@@ -74,8 +77,10 @@ class Pivots:
         encoded: Sequence[bytes],
         source: Callable[[int], str],
     ) -> np.ndarray:
-        """A row of distances to store for each object. An object takes the query's place, so
-        that it and a query like it get the same bits even if the function is not symmetric.
+        """Each object's distances to the pivots, as they are stored.
+
+        The object is passed to the function as the query. So it gets the same bits as a query like
+        it, even if the function is not symmetric.
         """
         distances = np.empty((len(encoded), len(self)))
         for position, value in enumerate(map(codec.decode, encoded)):
@@ -85,9 +90,10 @@ class Pivots:
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    """Without `axes`, candidates are ranked on their bits alone.
+    """A tuning. Without `axes`, candidates are ranked on their bits alone.
 
-    A format 1 tuning has no `schedule`. It has `round_sizes`, and the recall that each `assured`.
+    A format 1 tuning has no `schedule`. It has `round_sizes` instead, and `assured` gives the
+    recall of each.
     """
 
     goal: Goal

@@ -22,7 +22,7 @@ _PAGE_BYTES = 8 << 20
 
 
 class Choice(NamedTuple):
-    """Pivots and their live rows. The first are the earlier tuning's, at its positions `kept`."""
+    """Pivots and their rows. The first few come from the earlier tuning, at positions `kept`."""
 
     pivots: Pivots
     rows: np.ndarray

@@ -1,9 +1,9 @@
 """Predicts a query's distance to the rows not yet called, from the calls that it has made.
 
-Bits and estimates find the rows that see the pivots as the query does. That fails when the nearest
-rows are far, because the query is an outlier or a filter has removed its neighbours. Its distance
-to a row is still close to a linear function of the row's own distances to the pivots, and a few
-dozen calls are enough to fit that function by ridge regression.
+Bits and estimates find the rows whose distances to the pivots are like the query's. That fails when
+the nearest rows are far, because the query is an outlier or a filter has removed its neighbours.
+The query's distance to a row is still close to a linear function of the row's distances to the
+pivots. A few dozen calls are enough to fit that function by ridge regression.
 """
 
 from __future__ import annotations
@@ -16,7 +16,8 @@ from hashstore import kernels
 from hashstore.objects.family import ROW_BITS, WORDS, pivot_distances
 
 _RIDGE = 1.0
-# The fit should be best among the nearest rows. A call's weight is a quarter at this rank.
+# The fit should be best among the nearest rows, so a row's weight falls with its rank by distance.
+# At this rank it is a quarter of the nearest row's.
 _NEAR_RANK = 10
 _MOST_FITTED = 300
 # Brings the count of differing bits to about the scale of the whitened distances.
@@ -36,7 +37,7 @@ class Predictor(NamedTuple):
     to_pivots: np.ndarray
 
     def fit(self, called: np.ndarray, distances: np.ndarray) -> np.ndarray:
-        """A weight for the root of each pivot distance, and last one for the differing bits."""
+        """A weight for the square root of each pivot distance, then one for the differing bits."""
         roots = np.sqrt(np.concatenate([self.to_pivots, distances]))
         nearest = roots.argsort(kind="stable")[:_MOST_FITTED]
         known = self.derived[np.concatenate([self.pivot_rows, called])[nearest]]

@@ -1,7 +1,8 @@
-"""A few remembered distances, by which another function is told from the one first used.
+"""A few remembered distances, which show whether an index is reopened with another function.
 
-A sample is `[query, stored, distance]` in the manifest's notes. A small object is there by value,
-so that it outlasts its row. A large one is there by serial, since every commit writes the notes.
+A sample is `[query, stored, distance]` in the manifest's notes. A small object is copied there, so
+the sample still serves after its row is deleted. A large object is named by its serial instead,
+because every commit writes the notes again.
 """
 
 from __future__ import annotations
@@ -41,7 +42,7 @@ def noted(snapshot: Snapshot) -> list[Sample]:
 
 
 def measure_more(snapshot: Snapshot, distance: Distance, new: list[bytes]) -> list[Sample]:
-    """Samples to make up the number, from objects about to be added and the last one stored.
+    """The samples that are still lacking, from the last stored object and those about to be added.
 
     A large new object is given as `~position`, since it has no serial yet.
     """
@@ -63,7 +64,7 @@ def measure_more(snapshot: Snapshot, distance: Distance, new: list[bytes]) -> li
 
 
 def measure_chain(distance: Distance, encoded: list[bytes]) -> list[Sample]:
-    """Samples by value, from each object to the next. A search will report an invalid distance."""
+    """A sample from each object to the next. An invalid distance is left for a search to report."""
     return [
         [*pair, value]
         for pair in pairwise(encoded)

@@ -47,7 +47,10 @@ class Candidates:
     def gather(
         self, levels: list[Level], number: int, tables: np.ndarray = _NO_TABLES, tail_start: int = 0
     ) -> np.ndarray:
-        """As a `Descent` needs. The rows from `tail_start` on are filtered by their bits."""
+        """The new candidates of the level `number`, or after the last level all the other rows.
+
+        Rows from `tail_start` on are in no table, and are tested by their signatures.
+        """
         functions = (levels[number] if number < len(levels) else every_row()).functions
         # Memory that is not written costs nothing.
         found = np.empty(len(self._derived), np.int64)
@@ -97,7 +100,8 @@ class Searcher:
         to_pivots = model.pivots.measure(snapshot, objects.distance, query, lambda: "the query")
         as_stored = narrowed(to_pivots)
         signature = model.family.signatures(as_stored[None])[0]
-        # The search that was calibrated runs, and a narrower request takes part of its answer.
+        # Recall was measured for the tuned k and radius. So that search runs, and a request for
+        # less takes the start of its answer.
         nearest = Nearest(model.goal.k, model.goal.radius)
         nearest.offer(self._pivot_rows, to_pivots[self._pivots])
         candidates = Candidates(
@@ -132,10 +136,11 @@ class Searcher:
         return calls
 
     def _gather(self, candidates: Candidates, number: int) -> np.ndarray:
-        """Tables are pinned only here, never while the function runs.
+        """A read transaction is held only here, and never while the distance function runs.
 
-        Any later tables of the generation serve, since rows that the snapshot lacks are ignored.
-        If the generation is gone, the snapshot's own bits give the same candidates.
+        So this probes the latest tables, which may be newer than the search's snapshot. That is
+        safe, since rows that the snapshot lacks are ignored. If a compaction has replaced the
+        generation, the snapshot's own signatures give the same candidates without tables.
         """
         levels = self._model.levels
         if number < len(levels):

@@ -48,7 +48,7 @@ class Budget:
 
 
 class Bench(NamedTuple):
-    """The index as it will be once tuned, but with no tables: its bits find the same rows."""
+    """The index as it will be once tuned. It needs no tables: signatures give the same rows."""
 
     objects: Objects
     goal: Goal
@@ -118,7 +118,7 @@ class Trial:
         return trial
 
     def search(self, strategy: Strategy, round_size: int | None) -> Answers:
-        """The first rung. With no `round_size`, the best that the tables allow, without calls."""
+        """Run the first rung. With no `round_size`, take every candidate, and make no calls."""
         descent = self.descent(strategy, may_call=round_size is not None)
         next(descent.rungs(Ladder(round_size or NO_LIMIT)))
         return descent.nearest.answers("dbh", 0, 0, len(self._bench.pivot_rows) + descent.calls)

@@ -40,13 +40,14 @@ _USUAL_LEVELS = 5
 _MOST_QUERIES = 5000
 _FEWEST_OBJECTS = 50
 _FITTING_SAMPLE = 2000
-# Of the calls left after the pivots, the share kept for trials that outrun what they remember.
+# A trial remembers only some of its distances, and must call again for the others. This share of
+# the budget that the pivots leave is kept for those calls.
 _RESERVE = 0.05
 # Hashing is worth its tables only if it makes at most this share of a scan's calls.
 _WORTHWHILE = 0.7
 # The shares of the allowed misses that a level may cause, from narrow tables to wide.
 _TABLE_MISSES = (1.0, 0.2, 0.02, 0.0)
-# Wider tables and estimates take time, so each must bring the calls down to this share.
+# Wider tables and estimates take time, so each is kept only if it cuts the calls to this share.
 _WORTH_ITS_TIME = 0.95
 
 
@@ -208,9 +209,10 @@ class Tuner:
     def _choose_strategy(
         self, trials: list[Trial], axes: np.ndarray, rng: np.random.Generator
     ) -> tuple[Strategy, list[Point]]:
-        """Widen the tables for as long as that saves calls: what they lose, ranking must make up.
+        """Widen the tables, so that they miss fewer neighbours, for as long as that saves calls.
 
-        If the last point does not assure the goal, nothing does.
+        It can save calls because the more the tables miss, the more of their candidates a search
+        must call to keep its recall. If the last point does not assure the goal, nothing does.
         """
         goal, statistics = self._goal, statistics_of(trials)
         best: tuple[Strategy, list[Point]] = Strategy([], None), []

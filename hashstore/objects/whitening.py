@@ -1,8 +1,8 @@
 """A finer order for the best candidates than their bits give, still without a call.
 
-Distances to different pivots are strongly correlated, so compared as they are they mostly repeat
-one another. Whitened, every independent direction counts alike. Their square roots are taken
-first, so that far pivots do not drown near ones.
+Distances to different pivots are strongly correlated, so they mostly repeat one another. They are
+therefore **whitened**: turned onto their principal axes, and scaled so that each axis has the same
+variance. Their square roots are taken first, so that far pivots do not outweigh near ones.
 """
 
 from __future__ import annotations

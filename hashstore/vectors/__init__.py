@@ -1,1 +1,1 @@
-"""Float vectors under Euclidean or cosine distance."""
+"""Float vectors under Euclidean distance, cosine distance or inner product."""

@@ -47,7 +47,7 @@ class Axes(NamedTuple):
         return cls(mean, found[:, ::-1][:, :_MOST_AXES], held[:_MOST_AXES])
 
     def first(self, count: int) -> np.ndarray:
-        """That many directions in float32, with zeros for those that there are not."""
+        """The first `count` directions in float32, padded with zeros if there are fewer."""
         directions = np.zeros((len(self.mean), count), np.float32)
         directions[:, : self.directions.shape[1]] = self.directions[:, :count]
         return directions

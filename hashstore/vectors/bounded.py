@@ -21,20 +21,23 @@ _MOST_QUERIES, _FEWEST_QUERIES = 256, 8
 # Ctrl-C waits for a kernel, so a call is cut to a fraction of a second.
 _PAIRS_PER_CALL = 1 << 28
 _ROOM_FOR_HITS = 1 << 20
-# Measuring a row costs about as much as scanning this many, alone and in a batch. A query is
-# scanned once the rows that it has measured in vain have cost a tenth of that.
+# Measuring one row costs about as much as scanning this many, for a lone query and in a batch. A
+# query is handed to the scan once the rows that bounds failed to rule out have cost a tenth of one.
 _SCANNED_ROWS_ALONE, _SCANNED_ROWS_IN_A_BATCH, _LEAST_PATIENCE = 3, 20, 256
-# It is quicker to scan a list of under this share of the rows, or for a k of over this share.
+# The scan is quicker if a filter allows under this share of the rows, for a lone query and in a
+# batch. It is also quicker if k is over the last share.
 _SHORT_LIST_ALONE, _SHORT_LIST_IN_A_BATCH, _LARGE_K = 1 / 24, 1 / 4, 1 / 40
 _NO_FLAGS = np.zeros(0, np.uint8)
-# The share of the cells that is searched first, so that the sweep starts with a close limit.
+# This share of the cells is searched first. The k-th distance found there lets the sweep over all
+# the rows rule most of them out from its start.
 _SEEDED_SHARE = 1 / 128
 
 
 class CellPlan(NamedTuple):
     """How many cells a search has probed at each rung, and the limits at which it stops.
 
-    `rank` is as in `calibration`, and `shares` as in `kernels.bounds.search`.
+    `index/calibration.py` explains rungs and limits. `rank` says which neighbour's distance is
+    compared with the limits, and `shares` is as in `kernels/bounds/search.py`.
     """
 
     rank: int
@@ -63,7 +66,7 @@ _idle: list[_Workspace] = []
 
 
 def _workspace(floats: int, blocks: int, hits: int) -> _Workspace:
-    """One of at least these sizes. Give it back to `_idle`."""
+    """A workspace of at least these sizes. The caller appends it to `_idle` when done."""
     try:
         space = _idle.pop()
     except IndexError:
@@ -121,7 +124,10 @@ class Bounded:
     def sweep(
         self, queries: np.ndarray, request: Request, floors: np.ndarray, first_block: int = 0
     ) -> Answers:
-        """Up to 256 queries. Those that bounds do not serve get no rows, and the method SCAN."""
+        """Exact answers to at most 256 queries, from the blocks numbered `first_block` and up.
+
+        A query that bounds cannot serve gets no rows and the method SCAN. The caller must scan it.
+        """
         radii = np.full(len(queries), request.radius, np.float64)
         if request.k < NO_LIMIT and self.outliner.cells:
             # Any k rows show that the k nearest are no further than the furthest of them.
@@ -146,7 +152,7 @@ class Bounded:
     def probe(
         self, queries: np.ndarray, request: Request, plan: CellPlan, floors: np.ndarray = NO_FLOORS
     ) -> Answers:
-        """What the nearest cells hold. A query that meets no limit has the method BOUNDS."""
+        """The best rows of the nearest cells. A query that meets no limit has the method BOUNDS."""
         space, parts = _workspace(*self._sizes), []
         wanted = (request.listed, request.only_listed, request.k, request.radius, *plan)
         memory = (space.floats, space.stamps, *space.outputs)

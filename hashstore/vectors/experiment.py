@@ -55,9 +55,10 @@ class Pairs(NamedTuple):
 class Experiment:
     """The vectors with their outlines, and the samples that `draw_samples` adds.
 
-    A sample is a query and a floor: only rows further than that count for it. So a stored vector
-    does not find itself or its copies, and a sample can have its nearest neighbours `left_out`.
-    Ordinary samples, which have none left out, come first.
+    A sample is a query and a **floor**: only rows further than the floor count for it. That keeps a
+    stored vector from finding itself or its copies. A higher floor leaves out its nearest
+    neighbours, as a filter might, and `left_out` says how many. **Ordinary** samples have none left
+    out, and come first. `index/calibration.py` defines a sample's `reach`.
     """
 
     def __init__(self, snapshot: Snapshot, whole: Scanner, goal: Goal, options: Options) -> None:
@@ -126,13 +127,20 @@ class Experiment:
         return self.bounded.search(self.queries[span], request, 1, self.floors[span])
 
     def _own_floors(self) -> np.ndarray:
-        """A stored vector is its own nearest, except by inner product. That one is left out."""
+        """Floors that hide each stored vector from itself.
+
+        By inner product a vector need not be its own nearest, so its nearest row is hidden instead.
+        """
         if self.drawn and self.space.metric == "ip":
             return self.bounded.search(self.queries, Request(1, math.inf)).distances
         return np.full(len(self.queries), 0.0 if self.drawn else -math.inf)
 
     def _move_within_radius(self) -> None:
-        """Few vectors are this close, so ask from the radius's edge, on the way to a neighbour."""
+        """Give the samples answers, when few stored vectors are within the radius of another.
+
+        Each moves towards its nearest neighbour by almost the radius, but less than half the way.
+        The vector that it started from is then a true neighbour, and usually a hard one.
+        """
         nearest = self._exact(Request(1, math.inf), slice(None))
         starts = self.space.points(self.queries[nearest.counts > 0])
         ways = self.space.points(self.vectors[nearest.rows]) - starts
@@ -156,7 +164,7 @@ class Experiment:
 
     @cached_property
     def hard(self) -> np.ndarray:
-        """The ordinary samples that reach beyond the median. Methods are designed for them."""
+        """The half of the ordinary samples with the greatest reach. Methods are fitted to them."""
         return np.sort(np.argsort(self.reach[: self.ordinary], kind="stable")[self.ordinary // 2 :])
 
     @cached_property
@@ -180,7 +188,10 @@ class Experiment:
     def attempt(
         self, prober: Prober, effort: Effort, chosen: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, float]:
-        """The reach found and the recall of some ascending samples, and their mean cost."""
+        """Try an effort on the samples numbered `chosen`, which must be in ascending order.
+
+        Returns the reach that each found, the recall of each, and their mean cost.
+        """
         kept = np.zeros(len(self.queries), bool)
         kept[chosen] = True
         queries = self.queries[chosen]

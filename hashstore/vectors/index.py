@@ -59,7 +59,8 @@ class VectorIndex(JoinableIndex[Vector]):
     _kernel_packages = ("vectors", "bounds")
     _methods = ("auto", "scan", "bounds", *methods.BY_NAME)
     _checked_settings = staticmethod(checked_settings)
-    # Bounds rule out a block sooner if they know which of its rows fail the filter.
+    # A filter that passes under this share of the rows is turned into a list of them. The share is
+    # high, because bounds can drop a block sooner if they know which of its rows are excluded.
     _least_share_tested = 1 / 3
 
     def __init__(self, files: IndexFiles, store: Any) -> None:
@@ -105,8 +106,8 @@ class VectorIndex(JoinableIndex[Vector]):
             radius: The largest radius that they will ask for.
             k: The most neighbours that they will ask for. It is 10 if there is no `radius`.
             queries: Real queries to measure on. By default, stored vectors stand in.
-            method: `"auto"` keeps whichever is fastest, which may be nothing. Another method is
-                built regardless, and `"scan"` drops the tables.
+            method: `"auto"` keeps whichever is fastest, which may be nothing. A named method is
+                built even if it is slower, and `"scan"` drops the tables.
             seed: Fixes the samples and the hash functions.
             progress: Whether to show progress bars.
             projection: What lattices see: `"pca"` (the default) for rotated principal axes, or

@@ -25,9 +25,9 @@ from hashstore.vectors.space import Space
 
 _OUTLINE_BYTES, _VALUES_PER_PIECE = 64 << 20, 1 << 21
 _QUERIES_PER_TASK = 256
-# A scan meets this many rows at a time, which bounds the pairs that it can give at once.
+# A scan takes this many rows at a time, which bounds the pairs that it can give at once.
 _SCANNED_ROWS = 4096
-# Axes and outlines cost as much as scanning about twice as many rows as there are dimensions.
+# Axes and outlines pay only if each side has this many rows, plus two for each dimension.
 _FEWEST_ROWS = 256
 _AXES_ROWS_PER_DIMENSION = 16
 _TASKS_PER_THREAD = 4
@@ -38,7 +38,8 @@ _ROUNDING = 1e-9
 class _Task(NamedTuple):
     """Some rows of the left side, to be joined with the rows of a block from `first` on.
 
-    Within one side, `own_places` says where the block lists those left rows.
+    If the left rows belong to the block itself, `own_places` has their positions in it. A pair is
+    then kept only if its right row comes later, so that each is given once.
     """
 
     left: Side
@@ -128,7 +129,7 @@ class VectorJoin(NamedTuple):
         for places in np.array_split(repeated, len(pieces)):
             vectors = side.items[side.rows[places]]
             is_copy = (vectors == side.items[likely[places]]).all(axis=1)
-            if self.space.metric == "ip":  # A short vector is not near itself.
+            if self.space.metric == "ip":  # By inner product, a short vector is far from itself.
                 squares = np.square(vectors, dtype=np.float64).sum(axis=1)
                 is_copy &= 1 - squares + _ROUNDING * (1 + squares) <= self.radius
             firsts[places[is_copy]] = likely[places[is_copy]]
@@ -152,7 +153,10 @@ def _hashes(vectors: np.ndarray) -> np.ndarray:
 
 
 def _interleaved(streams: Iterator[Iterator[RowPairs]], threads: int) -> Iterator[RowPairs]:
-    """The chunks of all the streams. Threads take one from each of a few, so few are held."""
+    """The chunks of all the streams.
+
+    Only a few streams are active, and each gives one chunk at a turn, which bounds the memory.
+    """
     width = 1 if threads == 1 else _TASKS_PER_THREAD * threads
     active: list[Iterator[RowPairs]] = []
     while active := active + list(islice(streams, width - len(active))):

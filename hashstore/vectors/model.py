@@ -42,7 +42,8 @@ class Approximation(NamedTuple):
         if "schedule" in fields:
             return cls(kind.load(own), efforts, Schedule(*fields["schedule"]), fields["trial_rows"])
         method, tuned = kind.load(own | {"filters": fields["filters"]}), efforts[-1:]
-        # A query that has merely missed its close neighbours should not need a scan to find them.
+        # A format 1 tuning has no efforts above the tuned one. Adding some lets a query that merely
+        # missed its close neighbours try harder before it turns to a scan.
         for step in range(1, _FORMAT_1_MORE_RUNGS + 1):
             efforts += method.scaled(tuned, _FORMAT_1_GROWTH**step, 1.0) or efforts[-1:]
         assured = np.pad(fields["assured"], (0, _FORMAT_1_MORE_RUNGS))
@@ -59,9 +60,11 @@ class Approximation(NamedTuple):
 
 
 def _format_1_schedule(goal: Goal, assured: np.ndarray, epsilon: float) -> Schedule:
-    """Its ε shows how far its samples' neighbours were, unless that is simply the goal's radius.
+    """Limits for a format 1 tuning, which did not record how far its samples' neighbours were.
 
-    Then a filtered search is trusted only if it finds as many neighbours as are watched.
+    Its ε was set from the furthest of them, so ε serves as the limit. But a tuning with a radius
+    has that radius as its ε. Then every unfiltered search is trusted, and a filtered one only if it
+    finds `watched_rank` neighbours inside the radius.
     """
     if goal.radius < math.inf:
         return Schedule.of_one_limit(assured, goal.radius, math.nextafter(goal.radius, 0))

@@ -1,8 +1,13 @@
 """Tables of outlines, which `kernels/bounds/records.py` describes.
 
-A table only moves the words of the outlines, so it comes out the same on every processor. In 32-bit
-words it has: 12 of padding, which put the rest on cache lines; each lane's offset; each lane's row;
-each stage of each block; and where each cell's lanes start, with the end of the last.
+Building a table only rearranges the outlines, so it comes out the same on every processor. In
+32-bit words, a table has:
+
+1. 12 words of padding, so that the other parts start on cache lines inside an LMDB value;
+2. each lane's offset;
+3. each lane's row number;
+4. the first stage of every block, then the second, and so on;
+5. the lane at which each cell starts, and the lane at which the last one ends.
 """
 
 from __future__ import annotations
@@ -37,7 +42,7 @@ def stages_of(outlines: np.ndarray) -> int:
 
 
 def table_words(outlines: np.ndarray, cells: int, rows: np.ndarray | None = None) -> np.ndarray:
-    """The outlines in order of cell. They are those of `rows`, by default 0, 1 and so on."""
+    """A table of the outlines, sorted by cell. `rows` numbers them, by default from 0 up."""
     count, stages = len(outlines), stages_of(outlines)
     blocks, end = -(-count // BLOCK_ROWS), stages * STAGE_WORDS
     lanes = blocks * BLOCK_ROWS
@@ -62,7 +67,7 @@ def table_words(outlines: np.ndarray, cells: int, rows: np.ndarray | None = None
 
 
 def table_spans(count: int, stages: int) -> list[tuple[int, int]]:
-    """How some rows are cut into tables. One table of a large segment would not fit a value."""
+    """The rows of each table. A large segment needs several, since an LMDB value has a limit."""
     step = _MOST_TABLE_BYTES // (4 * (stages * STAGE_WORDS + 2))
     return [(start, min(start + step, count)) for start in range(0, count, step)]
 
@@ -88,7 +93,7 @@ class Shelf:
         self.address = self._records.ctypes.data
 
     def with_rows(self, outlines: np.ndarray, cells: int) -> Shelf:
-        """This and the next rows, in tables that are held in memory."""
+        """A shelf that also covers the next rows, with these outlines, in tables held in memory."""
         stages = stages_of(outlines)
         more = [
             OutlineTable(

@@ -1,6 +1,7 @@
 """Turns vectors into outlines, from which bounds on their distances follow.
 
-Nothing that is fitted here can make a bound wrong. Poor axes or cells only make it rule out less.
+`kernels/bounds/records.py` says what an outline is. Nothing that is fitted here can make a bound
+wrong. Poor axes or cells only make it rule out less.
 """
 
 from __future__ import annotations
@@ -34,11 +35,12 @@ from hashstore.vectors.scan import Scanner
 from hashstore.vectors.space import Space
 
 _UNIT_ROUNDOFF = 2.0**-24
-# The share of the variance that the stages hold, and that the cells' centres do.
+# A row's outline has enough stages for the first share of the variance, and a centre's for the
+# second.
 _OUTLINED_VARIANCE, _CENTRED_VARIANCE = 0.96, 0.85
 _MOST_CENTRE_STAGES = 8
 _ROWS_PER_CELL, _CELLS_PER_ROOT = 64, 8
-# k-means starts on a few rows for each cell, and ends on more.
+# The sample size of each round of k-means. Early rounds are rough, so a small sample serves.
 _TRAINING_ROWS_PER_CELL = (8, 8, 16, 16, 32, 32, 64)
 # Ctrl-C waits for a kernel, so a call is cut to a fraction of a second.
 _ROWS_PER_CALL = 1 << 13
@@ -52,8 +54,9 @@ def _stages_for(axes: Axes, variance: float) -> int:
 class Outliner:
     """`directions` has STAGE_AXES columns for each stage, and `scale` brings lengths near 1.
 
-    `centres` has an outline for each cell, of fewer stages; there may be none. Their own offsets
-    rank them by Euclidean distance, and `centre_offsets` by the metric.
+    `centres` has an outline for the centre of each cell, with fewer stages than a row's. It may
+    be empty. The offsets in those outlines rank the centres by Euclidean distance, and
+    `centre_offsets` rank them by the index's metric.
     """
 
     mean: np.ndarray
@@ -64,7 +67,7 @@ class Outliner:
 
     @classmethod
     def fit(cls, axes: Axes, points: np.ndarray) -> Outliner:
-        """One without cells, for vectors like these points."""
+        """An outliner for vectors like these points. It has no cells until `with_cells`."""
         lengths = np.linalg.norm(points - axes.mean, axis=1)
         directions = axes.first(STAGE_AXES * _stages_for(axes, _OUTLINED_VARIANCE))
         scale = 1 / float(np.median(lengths) or lengths.max() or 1.0)
@@ -84,7 +87,7 @@ class Outliner:
 
     @property
     def words(self) -> int:
-        """The length of an outline."""
+        """The number of 32-bit words in an outline."""
         return self.stages * STAGE_WORDS + TRAILING_WORDS
 
     @cached_property
@@ -98,6 +101,7 @@ class Outliner:
 
     @stable_property
     def _record(self) -> tuple[Any, ...]:
+        """The kernels' OUTLINER record, and then the memory that its addresses point into."""
         mean, blocks = np.array(self.mean, np.float64), in_blocks(self.directions)
         centre_stages, offsets = stages_of(self.centres), np.array(self.centre_offsets, np.float32)
         centres = Shelf([], centre_stages, 0).with_rows(self.centres, 0)
@@ -148,7 +152,7 @@ class Outliner:
             cell_of = part[:, -TRAILING_WORDS + CELL]
             sizes = np.bincount(cell_of, minlength=cells)
             centres = _sums_by_cell(points, cell_of, sizes) / sizes.clip(1)[:, None]
-            # A cell that holds next to nothing starts again from a row, so in a crowded place.
+            # A nearly empty cell moves to a random row, which is likely to be where rows are dense.
             wasted = np.flatnonzero(sizes <= rows_per_cell // 16)
             centres[wasted] = points[rng.integers(len(part), size=len(wasted))]
         fitted = self._with_centres(centres)
@@ -182,7 +186,11 @@ def coordinates_of(outlines: np.ndarray, stages: int) -> np.ndarray:
 
 
 def _sums_by_cell(points: np.ndarray, cell_of: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-    """Takes every cell's first member, then its second, and so on: few steps, each a large one."""
+    """The sum of each cell's points.
+
+    It adds the first member of every cell, then the second, and so on, which takes few numpy calls.
+    The members that remain in the largest cells are added cell by cell.
+    """
     order, starts = cell_of.astype(np.uint16).argsort(kind="stable"), sizes.cumsum() - sizes
     sums = np.zeros((len(sizes), points.shape[1]), np.float32)
     usual = int(np.quantile(sizes, 0.9))

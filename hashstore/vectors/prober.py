@@ -15,7 +15,8 @@ from hashstore.vectors.bounded import Bounded
 from hashstore.vectors.scan import NO_FLOORS, Scanner, floors_of
 
 _QUERIES_PER_TASK = 256
-# Rough nanoseconds. Costs choose among a method's settings, so that a seed always gives the same.
+# Rough nanoseconds. A method's settings are chosen by these costs and not by the clock, so that the
+# same seed always gives the same settings.
 LOOKUP_COST, _VERIFY_COST, _VERIFIED_BYTE_COST = 50.0, 50.0, 0.15
 
 
@@ -56,7 +57,7 @@ class Prober(ABC):
     def probe(
         self, queries: np.ndarray, request: Request, effort: Effort, floors: np.ndarray
     ) -> Answers:
-        """What one effort finds, however little."""
+        """The best rows that this effort finds, even if they are fewer than k."""
 
     @abstractmethod
     def cost(self, effort: Effort, work: np.ndarray) -> float:
@@ -69,7 +70,7 @@ class Prober(ABC):
     def search(
         self, queries: np.ndarray, plan: Plan, threads: int = 1, floors: np.ndarray = NO_FLOORS
     ) -> Answers:
-        """Answers with the plan's recall, to at least one query."""
+        """Answers that keep the plan's recall. There must be at least one query."""
         request, space = plan.request, self.indexed.scanner.space
 
         def attempt(asked: np.ndarray, rung: int) -> tuple[Answers, np.ndarray]:

@@ -30,7 +30,11 @@ Search = Callable[[np.ndarray, int], Answers]
 
 
 class Searcher:
-    """It does not keep the snapshot, which keeps it: a cycle would hold the files open."""
+    """The scanner, bounds and prober of one snapshot.
+
+    The snapshot's cache holds this object. So it takes the snapshot as an argument and does not
+    store it: a reference cycle would keep the files open.
+    """
 
     def __init__(self, space: Space, snapshot: Snapshot, is_committed: bool) -> None:
         vectors = snapshot.array(rows.ITEMS).bytes.view(space.dtype).reshape(-1, space.dim)
@@ -40,7 +44,7 @@ class Searcher:
         self._prober: Prober | None = None
 
     def route(self, snapshot: Snapshot, request: Request) -> Search:
-        """A function of some queries and a number of threads."""
+        """The function that answers this request, given queries and a number of threads."""
         if request.method != "scan" and (request.recall < 1 or request.method != "auto"):
             model = stored_tuning(snapshot, Model.load)
             if request.method != "auto":
@@ -55,7 +59,7 @@ class Searcher:
                 return lambda queries, threads: search(queries, plan, threads).first(request.k)
         exact: Bounded | Scanner | None = None
         if request.method != "scan" and (model := sound_tuning(snapshot, Model.load)):
-            # An exact answer does not depend on any table, so damage to one only slows it.
+            # The scan needs no table, so it serves if one is missing or known to be damaged.
             with contextlib.suppress(CorruptionError):
                 exact = self.bounded(snapshot, model)
         answer = (exact or self.scanner).search
@@ -86,7 +90,7 @@ class Searcher:
         if total - shelf.covered > _MOST_UNCOVERED:
             tail = verified_derived(snapshot, cache[Shelf].covered, total)
             shelf = cache[Shelf].with_rows(model.outlines(tail), outliner.cells)
-            if self._is_committed:  # Rows that are not may be taken back.
+            if self._is_committed:  # Uncommitted rows may be rolled back, so are not shared.
                 cache[_WITH_TAIL] = shelf
         return shelf
 

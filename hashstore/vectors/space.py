@@ -49,7 +49,7 @@ class Space(NamedTuple):
         return self._replace(dtype="float32")
 
     def comparable(self, distances: np.ndarray, queries: np.ndarray) -> np.ndarray:
-        """A distance for each query, made independent of the query's length."""
+        """Makes each query's distance independent of its length, which scales an inner product."""
         if self.metric != "ip":
             return distances
         with np.errstate(all="ignore"):
@@ -110,7 +110,10 @@ class Space(NamedTuple):
         return numbers
 
     def _held(self, numbers: np.ndarray, dtype: str, noun: str, first: int | None) -> np.ndarray:
-        """The numbers as `dtype`, which may round a float but not change it otherwise."""
+        """The numbers as `dtype`. Rounding to a float type is allowed, and any other change is not.
+
+        `first` is the position of the first row in its batch, or None for a lone vector.
+        """
         if numbers.dtype == dtype:
             held = np.ascontiguousarray(numbers)
         else:

@@ -27,15 +27,16 @@ from hashstore.vectors.space import Space
 
 _PROJECTIONS = ("pca", "raw")
 _FEWEST_ROWS = 1000
-# Modelled costs are rough, so a method is timed unless it seems this much slower than exact search,
-# or than the best method so far.
+# Modelled costs are rough. So a method is dropped untimed only if its cost is over this many times
+# that of exact search, or of the best method so far.
 _DOUBT_BESIDE_EXACT, _DOUBT_BESIDE_RIVAL = 2.0, 1.3
 # An approximate method must take at most this share of exact search's time, in a batch or alone.
 _WORTH_IT_IN_A_BATCH, _WORTH_IT_ALONE = 0.9, 0.5
-# A ladder goes on past exact search's cost only while it is within this many times the effort that
-# serves the average query. That happens on a small index, for a method that was asked for by name.
+# Efforts that cost more than exact search are normally not measured. But on a small index even low
+# efforts do, so a method may go on to this many times the cost that serves the average query.
 _BEYOND_AVERAGE = 6
-# It ends early once the furthest samples have only this share of the misses that are allowed.
+# Measuring stops early once all the samples, and the 50 whose neighbours are furthest, miss no more
+# than this share of what the recall allows.
 _FURTHEST_SAMPLES, _SPARE_MISSES = 50, 0.3
 
 
@@ -56,7 +57,7 @@ def require_possible(options: Options, goal: Goal, space: Space) -> None:
 
 
 class _Entrant(NamedTuple):
-    """A calibrated method. Without a `plan`, it assures the goal at no effort."""
+    """A calibrated method. Its `plan` is None if none of its efforts assures the goal."""
 
     design: Design
     measured: Measurements
@@ -139,7 +140,7 @@ def _enter(experiment: Experiment, design: Design, ceiling: float) -> _Entrant:
 
 
 def _measure(experiment: Experiment, design: Design, ceiling: float) -> Measurements:
-    """Try growing efforts on the samples. One that has its whole answer is not tried again."""
+    """Try growing efforts on the samples. A sample with its whole answer is not tried again."""
     count, aim = len(experiment.queries), experiment.goal.recall
     found, recall, costs = [np.full(count, np.inf)], [np.zeros(count)], []
     furthest = np.argsort(experiment.reach)[-_FURTHEST_SAMPLES:]

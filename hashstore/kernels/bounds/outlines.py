@@ -45,7 +45,8 @@ from hashstore.kernels.vectors.distance import centre_on, dot, floats_of
 from hashstore.kernels.vectors.lanes import load, spread, where_less
 from hashstore.kernels.vectors.records import INNER_PRODUCT, VECTORS
 
-# So many rows meet so many blocks of centres at a time, which stay in the first-level cache.
+# A tile of rows is compared with a few blocks of centres at a time, so that both stay in the
+# first-level cache.
 _TILE_ROWS, _TILE_BLOCKS = 16, 8
 _TILE_SCORES = _TILE_BLOCKS * LANES
 _ROW_WORDS = MOST_STAGES * QUERY_STAGE_WORDS
@@ -67,7 +68,7 @@ def outline_rows(vectors_at: int, outliner_at: int, floats: Any, outlines: Any) 
         centre_on(vectors, floats_of(vectors, row, own.spare), mean, outliner.scale, own.centred)
         square = dot(own.centred, own.centred)
         words[end + OFFSET] = words[end + CELL] = 0
-        if not square < LARGEST_SQUARE:  # With an endless rest, nothing ever rules it out.
+        if not square < LARGEST_SQUARE:  # An infinite rest means that no bound rules the row out.
             words[:end] = 0
             values[REST:end:STAGE_WORDS] = np.inf
             continue
@@ -96,6 +97,7 @@ def score_centres(
 
 @inlined
 def _as_query(outline: Any, stages: int, words: Any) -> None:
+    """Rewrite an outline's stages as a query's, so that it can be scored against the centres."""
     for stage in range(stages):
         at, own = stage * QUERY_STAGE_WORDS, outline[stage * STAGE_WORDS :]
         for i in range(CODE_WORDS):

@@ -1,7 +1,8 @@
 """Searches tables of outlines: all of them for an exact answer, or only the nearest cells.
 
-Both sift a group of blocks through the stages. A block drops out once none of its rows can be
-near enough, and the rows that are left at the end are measured, the likeliest first.
+Both searches **sift** a group of blocks: they take it through the stages, and drop a block as soon
+as none of its rows can be near enough. The rows that pass the last stage are read and measured, in
+order of their bounds. `records.py` and `stages.py` define the terms.
 """
 
 from __future__ import annotations
@@ -66,20 +67,23 @@ _GROUP_ROWS = GROUP_BLOCKS * LANES
 _GROUP_TOPS, _CELL_TOPS = GROUP_BLOCKS + LANES, MOST_CELLS // LANES + LANES
 _QUERY_WORDS = MOST_STAGES * QUERY_STAGE_WORDS
 _ROW_BYTES_AHEAD = 4096
-# With fewer queries than this, most blocks come from memory and not from the cache.
+# In a batch, the first query brings each block into the cache for the others. With fewer queries
+# than this, most blocks come from memory, so they are prefetched.
 _FEWEST_TO_SHARE = 4
 # Rounding errors mostly cancel. An approximate search allows for this share of their worst case,
 # which is still over three standard deviations in each stage.
 _LIKELY_ROUNDING = 0.25
-# The handicap of a row that may not be returned. It is finite, because a rest may be infinite.
+# Added to the closeness of a row that a filter excludes. It is finite, because a rest may be
+# infinite, and the sum must not be NaN.
 _RULED_OUT = -1e38
 
 
 class _Sieve(NamedTuple):
-    """What sifting needs, whatever the query. `blocks` lists the group.
+    """What sifting needs, whatever the query. `blocks` lists the blocks of the present group.
 
-    A row must stay within `shares[stage]` of the squared limit; for an exact answer they are 1.
-    `handicaps` has a value to add for each lane of the group.
+    After each stage, a row's bound must be within `shares[stage]` of the squared distance to beat.
+    `rounding_share` is the share of the worst rounding error that is allowed for. For an exact
+    answer all these are 1. `handicaps` has, for each lane of the group, 0 or _RULED_OUT.
     """
 
     vectors: Any
@@ -164,6 +168,7 @@ def _offer(sieve: _Sieve, row: int, values: Any, nearest: Any) -> bool:
 
 @routine
 def _rule_out_others(allowed: Any, table: Any, first_block: int, handicaps: Any) -> None:
+    """Set the handicaps of the group that starts at `first_block`, from a flag for each row."""
     rows = array_at(table.rows + 4 * LANES * first_block, len(handicaps), np.uint32)
     first_row, last = np.uint64(table.first_row), np.uint64(len(allowed) - 1)
     for lane in range(np.uint64(len(handicaps))):
@@ -219,9 +224,11 @@ def sweep(
 ) -> None:
     """Exact answers within each query's radius, one after another, from `first_block` on.
 
-    A query is given up once it has measured `patience` rows in vain, or fills its share of `rows`.
-    Its answer is then empty, and its method SCAN. `allowed` is empty, or has a flag for each row
-    and one more. It only saves time: rows without the flag do not keep their blocks in the sieve.
+    A query is given up once it has measured over `patience` rows that bounds failed to rule out, or
+    has filled its share of `rows`. Its answer is then empty, and its method is SCAN.
+
+    `allowed` is empty, or has a flag for each row and a clear one at the end. It repeats `listed`
+    and only saves time: a block can be dropped sooner if its excluded rows do not count.
     """
     bounded = array_at(bounded_at, 1, BOUNDED)[0]
     vectors = array_at(bounded.vectors, 1, VECTORS)[0]
@@ -278,7 +285,7 @@ def sweep(
 def _is_within(sieve: _Sieve, nearest: Any, rank: int, limit: float) -> bool:
     """Whether the distance of the `rank`-th row, or the radius, is within a rung's limit."""
     found = sieve.found
-    if sieve.vectors.metric == INNER_PRODUCT:  # The limit is for a query of length 1.
+    if sieve.vectors.metric == INNER_PRODUCT:  # See `Space.comparable`, which this undoes.
         limit = 1 + limit * np.sqrt(nearest.query_square)
     if nearest.limit <= limit or rank == found.k:
         return nearest.limit <= limit
@@ -299,7 +306,10 @@ def _sift_cells(
     words: Any,
     nearest: Any,
 ) -> int:
-    """Sift the blocks of some cells, and count them. Those with the query's stamp are done."""
+    """Sift the blocks of some cells, and count them.
+
+    A block can hold rows of several cells, so `stamps` marks those that this query has sifted.
+    """
     sifted = 0
     for table in array_at(bounded.tables, bounded.table_count, TABLE):
         starts, count = array_at(table.starts, MOST_CELLS + 1, np.uint32), 0
@@ -366,8 +376,10 @@ def probe(
 ) -> int:
     """Search the nearest cells: `probes[rung]` of them, up to the first rung whose limit is met.
 
-    A query that meets none has the method BOUNDS, and needs an exact search. `stamps[0]` numbers
-    the queries, and the others say which last saw each block. Returns the queries answered.
+    `index/calibration.py` explains rungs and limits. A query that meets no limit gets the method
+    BOUNDS, and needs an exact search. `stamps[0]` counts the queries, and `stamps[1 + block]` is
+    the count at which that block was last sifted. Returns the number of queries that it answered,
+    which falls short if `rows` has no room for another answer.
     """
     bounded = array_at(bounded_at, 1, BOUNDED)[0]
     vectors = array_at(bounded.vectors, 1, VECTORS)[0]
@@ -395,7 +407,8 @@ def probe(
             fill_tops(scores, centre_blocks, tops)
             _offer_uncovered(sieve, bounded.covered, values, nearest)
             for rung in range(len(probes)):
-                # Small steps wait on memory, so one is skipped if even the next would not do yet.
+                # A small step mostly waits for memory. So it is merged with the next rung's, if the
+                # answer so far would not meet even that rung's limit.
                 is_small = rung + 1 < len(probes) and probes[rung + 1] <= 2 * probed + 2
                 if is_small and not _is_within(sieve, nearest, rank, limits[rung + 1]):
                     continue

@@ -1,22 +1,23 @@
 """Bounds on a query's closeness to the rows of a table, stage by stage.
 
-Vectors are centred and scaled first. The **closeness** of a row x to a query q is
+`records.py` defines stages, steps and rests. Vectors are centred and scaled first. The
+**closeness** of a row x to a query q is
 
     q·x + weight * offset
 
-where for Euclidean and cosine distance the weight is 1 and the offset is -|x|² / 2. For inner
-products the query loses its part along the mean: the weight is that part, and the offset is the
-row's. Either way the distance falls as the closeness rises.
+For Euclidean and cosine distance the weight is 1 and the offset is -|x|² / 2. For inner products, q
+is the query without its component along the mean. The weight is then that component, and the offset
+is the row's component along the mean. In both cases the distance falls as the closeness rises.
 
-After some stages, the closeness is at most the sum so far plus |rest of q| * |rest of x|. Three
-errors are paid for, so that this holds exactly:
+After some stages, the closeness is at most the sum so far plus |rest of q| * |rest of x|, by the
+Cauchy-Schwarz inequality. The bound is raised for three kinds of error, so that it always holds:
 
-- Each byte of a row is off by up to half its step, and each of a query by what was rounded away.
-  A stage adds the most that those can come to.
+- Each byte of a row is off by up to half its step, and each byte of a query by what was rounded
+  away. Each stage adds the most that these errors can change the product.
 - With unit roundoff u and m axes, a projection is off by less than `error` = (√m (dim + 4) + 64) u
-  times the vector's length. Products and rests are then off by about twice that. Each squared
-  rest is raised by eight times it, which covers both and the sums in float32.
-- Each rest is raised by a tiny constant, for what underflows.
+  times the vector's length. Products and squared rests are then off by about twice that share. Each
+  squared rest is raised by eight times that share, which covers both, and the sums in float32.
+- Each rest is raised by a tiny constant, which covers values that underflow.
 """
 
 from __future__ import annotations
@@ -55,14 +56,15 @@ from hashstore.kernels.vectors.lanes import (
 from hashstore.kernels.vectors.records import INNER_PRODUCT, SKETCH_BLOCK
 from hashstore.kernels.vectors.sketch import multiply
 
-# A stage of a query starts as a row's does, with signed bytes. Then come the most that rounding
-# can add for each of the row's steps, and the integer that takes BYTE_ZERO out of the products.
+# A query's stage starts with the same words as a row's, but its bytes are signed. ROUNDING is the
+# most that rounding to bytes can add to the product, in units of the row's step. CORRECTION cancels
+# the BYTE_ZERO that was added to each of the row's bytes.
 ROUNDING, CORRECTION = STAGE_WORDS, STAGE_WORDS + 1
 BLOCK_WORDS = STAGE_WORDS * LANES
 # A longer vector could overflow float32, and a smaller coordinate lose its precision.
 LARGEST_SQUARE, _SMALLEST_COORDINATE = 1e24, 1e-30
 _UNDERFLOW, _ERRORS_PER_REST = 1e-15, 8
-_HALF_A_STEP = 0.5001
+_HALF_A_STEP = 0.5001  # A little over, since dividing by the step rounds too.
 # Far more than the rounding of an inner product in float64, as a share of the two lengths.
 _PRODUCT_ROUNDING = 1e-10
 
@@ -87,7 +89,8 @@ def fill_stages(
 ) -> None:
     """Project the centred vector, and write each stage's bytes, step and rest.
 
-    The errors are in proportion to the root of `error_square`. `zero` is added to each byte.
+    `error_square` is the squared length that the allowance for rounding is a share of. `zero` is
+    added to each byte, and `stride` is the number of words from one stage to the next.
     """
     multiply(own.centred, outliner.axes, own.coordinates)
     floats = array_in(words, 0, len(words), np.float32)
@@ -110,7 +113,7 @@ def fill_stages(
 def prepare(
     vectors: Any, outliner: Any, values: Any, own: Projection, query: Any, words: Any
 ) -> bool:
-    """Fill a QUERY and its stages. False if bounds cannot serve it, and it must be scanned."""
+    """Fill a QUERY and its stages. False if bounds cannot serve the query, which needs a scan."""
     mean = array_at(outliner.mean, vectors.dim, np.float64)
     if vectors.metric == INNER_PRODUCT:
         length, mean_length = math.sqrt(dot(values, values)), math.sqrt(dot(mean, mean))
@@ -154,7 +157,10 @@ def set_correction(words: Any, at: int) -> None:
 
 @inlined
 def threshold(metric: int, query: Any, limit: float, share: float) -> np.float32:
-    """The closeness that a row needs to be within `share` of the squared length of `limit`."""
+    """The closeness below which a row is further than the distance `limit`.
+
+    The squared Euclidean length that `limit` stands for is first multiplied by `share`.
+    """
     if metric == INNER_PRODUCT:
         needed = (least_product(limit) - query.base) * query.factor
         return np.float32(needed * (1 - 1e-6 if needed > 0 else 1 + 1e-6))
@@ -222,7 +228,8 @@ def most_closeness(query: QueryStage, address: int, sums: Any) -> Any:
     return multiply_add(query.rest, rests, sums)
 
 
-# Taking the highest of many scores, one after another. `tops` has the highest of each block.
+# The next three functions take the highest of many scores, then the next highest, and so on.
+# `tops` holds the highest score of each block, so that each turn searches only one block.
 
 
 @routine

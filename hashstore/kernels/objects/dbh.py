@@ -2,8 +2,9 @@
 
 A row of `derived` starts with an object's signature: `WORDS` words of hash bits. A table's hash
 function takes some bits of one word, and its check word is the low half of another. A row collides
-when its hash equals the query's and its check word differs in few enough bits. Probing a table and
-filtering rows by their signatures apply that same test, so either may be the one to meet a row.
+when its hash equals the query's and its check word differs in few enough bits. A segment's rows are
+found by probing its tables, and rows in the tail by reading their signatures. Both apply that same
+test, so the result does not depend on where a row is.
 
 A candidate is one integer that sorts best first: differing bits `<< ROW_BITS | row`.
 """
@@ -80,7 +81,10 @@ def _accept(gathering: Gathering, row: int, count: int) -> int:
 
 @routine
 def _accept_equal_hashes(gathering: Gathering, functions: Any, waiting: Any, count: int) -> int:
-    """Hashes share buckets, so a posting's hash is compared once its signature has arrived."""
+    """Accept the waiting rows whose hash really equals the query's: hashes can share a bucket.
+
+    Rows wait in a list so that their signatures have time to be prefetched.
+    """
     for entry in waiting:
         row, number = entry >> 8, entry & 255
         word = functions[number, _HASH_WORD]
@@ -123,7 +127,7 @@ def _probe(gathering: Gathering, functions: Any, tables: Any, count: int) -> tup
 
 @routine
 def _filter(gathering: Gathering, functions: Any, start: int, count: int) -> int:
-    """Test the rows from `start` on, a tile at a time, so that one function meets many at once."""
+    """Test the rows from `start` on, 64 at a time, so that the test of a function is vectorised."""
     derived = gathering.derived
     planes = stack_array(_TILE_WORDS, np.uint64)
     collides = stack_array(_TILE, np.int64)

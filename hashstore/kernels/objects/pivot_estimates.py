@@ -66,7 +66,8 @@ def fill_predictions(
 ) -> None:
     """Replace each candidate's differing bits with a score that sorts as its prediction does.
 
-    That is `weights` times the roots of its row's distances, followed by those differing bits.
+    The prediction is a weighted sum of the square roots of the row's distances to the pivots, and
+    of the number of differing bits. The last of the `weights` is for that number.
     """
     width, pivots, row_mask = derived.shape[1], len(weights) - 1, (1 << row_bits) - 1
     predicted = stack_array(1, np.float32)

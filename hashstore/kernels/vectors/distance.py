@@ -57,7 +57,7 @@ def prefetch_row(vectors: Any, row: int, most_bytes: int = _PREFETCHED_BYTES) ->
         prefetch(values, line)
 
 
-@njit(inline="always")  # A step cannot return an array.
+@njit(inline="always")  # An `inlined` function cannot return an array.
 def floats_of_rows(vectors: Any, first: int, count: int, spare: Any) -> Any:
     """Stored vectors as float32: where they lie if they are that already, or else in `spare`."""
     address = vectors.address + first * _row_bytes(vectors)
@@ -103,7 +103,10 @@ def dot(left: Any, right: Any) -> float:
 
 @routine
 def distance(values: Any, query: Any, metric: int, query_square: float) -> float:
-    """In float64, where float32 values can neither overflow nor vanish, and in a fixed order."""
+    """The distance in float64, where products of float32 values neither overflow nor underflow.
+
+    The order of operations is fixed, so that every method and processor gives the same bits.
+    """
     if metric == INNER_PRODUCT:
         return 1.0 - dot(values, query)
     if metric == COSINE:
@@ -123,7 +126,10 @@ def distance(values: Any, query: Any, metric: int, query_square: float) -> float
 
 @inlined
 def squared_length(limit: float, metric: int) -> float:
-    """No row within `limit` has a greater squared Euclidean distance; for cosine, normalised."""
+    """No row within `limit` has a greater squared Euclidean distance from the query.
+
+    For cosine, that is the distance between the two vectors once they are normalised.
+    """
     return 2 * (limit + _ROUNDING) if metric == COSINE else limit * limit * (1 + _ROUNDING)
 
 
@@ -162,7 +168,10 @@ def _is_after(distance: float, row: int, other_distance: float, other_row: int) 
 
 @routine
 def offer(found: Found, nearest: Any, row: int, measured: float) -> None:
-    """Each row may be offered once. The caller sees to it that the heap has room."""
+    """Put a measured row in the heap, if the filter allows it and it is among the best k.
+
+    The caller must offer each row only once, and make sure that the heap has room.
+    """
     if not is_selected(found.selection, row):
         return
     distances, rows = found.distances[nearest.start :], found.rows[nearest.start :]
@@ -208,7 +217,7 @@ def begin(nearest: Any, query: Any, radius: float, floors: Any, number: int) -> 
 
 @inlined
 def finish(found: Found, nearest: Any, work: Any) -> None:
-    """Leave an answer in order, and start the next after it."""
+    """Sort an answer and record its work. The next query's heap starts where this answer ends."""
     put_in_order(found, nearest)
     work[DISTANCE_CALLS], work[HITS] = nearest.distance_calls, nearest.count
     nearest.start += nearest.count

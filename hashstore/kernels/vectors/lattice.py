@@ -1,8 +1,10 @@
 """Query-adaptive lattice hashing (Jégou, Amsaleg, Schmid and Gros, 2008).
 
-A hash function joins the nearest E8 points of a few 8-dimensional views of a vector. The squared
-distance to those points is the function's relevance criterion: the less, the likelier that a
-neighbour shares the cell. Each lane works on a different function.
+E8 is a regular grid of points in eight dimensions, and a **cell** is the region nearest to one
+point. A hash function takes a few 8-dimensional **views** of a vector, and combines the E8 points
+that are nearest to them. The squared distance to those points is the function's **relevance
+criterion**: the smaller it is, the likelier that a neighbour shares the cell. Each lane works on a
+different function.
 """
 
 from __future__ import annotations
@@ -43,7 +45,8 @@ from hashstore.kernels.vectors.sketch import (
 
 _VIEW = 8 * LANES
 _MOST_TABLES = 256
-# In cells. Beyond it float32 cannot tell half-integers, nor the parity of a sum of eight.
+# Coordinates are clipped to this many cells. Beyond it, float32 cannot hold a sum of eight
+# half-integers exactly.
 _FURTHEST = 1 << 19
 _MULTIPLIER = 0x2C9277B5
 
@@ -55,7 +58,10 @@ def _every(value: float) -> Any:
 
 @routine
 def _nearest_in_coset(view: Any, shift: float, points: Any, squares: Any) -> None:
-    """Decode D8 + shift: round, and if the sum is odd, round the least certain the other way."""
+    """Find the nearest points of D8 + shift. D8 is the integer points whose sum is even.
+
+    Round each coordinate. If the sum is odd, round the one with the largest error the other way.
+    """
     parity = square = worst_at = _every(0)
     worst = _every(-1)
     for i in range(8):
@@ -200,7 +206,7 @@ def search(
 ) -> int:
     """Probe the most relevant tables and refine all they hold. Returns the queries answered.
 
-    `seen` is a bit for each row, clear before and after.
+    `seen` has a bit for each row. All must be clear at the start, and are clear again at the end.
     """
     tuned = array_at(tuned_at, 1, TUNED)[0]
     vectors = array_at(tuned.vectors, 1, VECTORS)[0]

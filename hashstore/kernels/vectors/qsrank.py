@@ -1,8 +1,12 @@
 """QsRank (Zhang, Zhang and Shum, 2012): ranks sign codes by their chance of holding a neighbour.
 
-With neighbours uniform within ε of the query's coordinate q, a set bit has the weight
-clip((q + ε) / 2ε, 0, 1), and a clear bit the rest. A code's score is the product of its bits'
-weights. A cost is a negative log weight, and a penalty what a bit costs more than its opposite.
+A vector's code has a bit for each principal axis, which is set if its coordinate is not negative.
+Suppose that neighbours are spread evenly within ε of the query's coordinate q. Then a set bit has
+the **weight**, or chance, w = clip((q + ε) / 2ε, 0, 1), and a clear bit has 1 - w.
+
+A code's score is the product of its bits' weights. To add instead of multiply, the kernels use a
+bit's **cost**, which is the negative logarithm of its weight. A bit's **penalty** is the extra
+cost of differing from the query's own bit, scaled to a whole number.
 """
 
 from __future__ import annotations
@@ -58,7 +62,8 @@ _BYTE_VALUES = 256
 _CHECK_ENTRIES = _BYTE_VALUES * CHECK_BITS // 8
 _CODE_ENTRIES = _BYTE_VALUES * CODE_BITS // 8
 _BUCKETS_AHEAD = 6
-# An answer that takes up more than a quarter of the reranked rows may have been cut short by them.
+# If over a quarter of the rows kept after reranking are hits, more hits were probably dropped. The
+# search then starts again, and keeps more rows.
 _ROOM_PER_HIT = 4
 
 
@@ -75,7 +80,7 @@ def _own_weight(coordinate: float, epsilon: float) -> float:
 
 @routine
 def _fill_costs(coordinates: Any, epsilon: float, extra_costs: Any) -> None:
-    """What each bit costs more where it differs from the query's: infinite for a zero weight."""
+    """The extra cost of each bit if it differs from the query's: infinite for a zero weight."""
     for bit in range(len(extra_costs)):
         extra_costs[bit] = 0
     for bit in range(len(coordinates)):
@@ -108,8 +113,9 @@ def _fill_byte_tables(by_bit: Any, code: int, tables: Any) -> None:
 def best_buckets(penalties: Any, wanted: int, best: Any, spare: Any) -> int:
     """List the `wanted` cheapest sets of bits to flip, as `penalty << ROW_BITS | bits`, in order.
 
-    Each bit merges the list so far with a copy that flips that bit too. Taken cheapest first, the
-    later bits change only the end of the list. Returns its length: zero weights are left out.
+    For each bit, the list so far is merged with a copy that flips that bit too. The bits are taken
+    cheapest first, so later ones change only the end of the list. Sets with a zero weight are left
+    out. Returns the length of the list.
     """
     best[0], count, taken = 0, 1, 0
     for _ in range(len(penalties)):

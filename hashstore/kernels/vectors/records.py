@@ -20,8 +20,9 @@ TILE_ROWS, PANEL_QUERIES = 48, 16
 # The values that the scan of a lone query converts at a time: they stay in the first-level cache.
 RUN_VALUES = 4096
 
-# A derived row starts with a sketch: the sign code, one byte for the length of what the axes
-# leave out, and a byte for each axis. Its size is a multiple of SKETCH_BLOCK.
+# For QsRank and lattices, a derived row starts with a sketch: the signs of 64 coordinates,
+# one byte for the length of what the axes leave out, and a byte for each axis. A sketch's size is a
+# multiple of SKETCH_BLOCK.
 CODE_BYTES, FIRST_AXIS, SKETCH_BLOCK = 8, 9, 64
 CODE_BITS, CHECK_BITS = 64, 32
 LARGEST_COORDINATE = 127
@@ -39,12 +40,14 @@ def record(integers: str, floats: str = "") -> np.dtype:
 
 
 VECTORS = record("address rows dim dtype metric tombstones tombstone_words")
-# A heap of one query's best rows, worst first. Nothing further than `limit` can enter it, and
-# nothing up to `floor`, which is how a sample query leaves out itself or its nearest neighbours.
+# A heap of one query's best rows, worst first. A row enters only if its distance is above `floor`
+# and at most `limit`. Tuning sets a floor to hide a sample query from itself, or from its nearest
+# neighbours.
 NEAREST = record("start capacity count distance_calls", "limit floor query_square")
 # `axes` is float32, `dim` by `sketch_bytes`; `scale` turns lengths into steps of a sketch.
 SKETCHER = record("mean axes sketch_bytes", "scale")
-# `mixing` holds float32 weights of the first `axes` axes or, with no axes, int32 components.
+# `mixing` says what each lattice sees. It holds float32 weights of the first `axes` principal axes.
+# If `axes` is 0, it holds the 32-bit numbers of raw components instead.
 LATTICES = record("tables lattices axes mixing offsets", "inverse_width")
 TABLE = record("address bucket_bits postings first_row")
 TUNED = record(

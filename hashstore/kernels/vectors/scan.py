@@ -1,10 +1,16 @@
 """The exact scan. float32 arithmetic rules rows out, with a bound on its error; `verify` decides.
 
-A batch uses |x - q|² = |x|² + |q|² - 2 x·q, about a centre near the queries, so that a common
-offset costs no precision. With unit roundoff u, centring and the three sums are off by less than
-(2·dim + 8)·u·(|x|² + |q|²), plus what underflows. Near overflow, nothing is ruled out.
-Lone queries use differences, or for cosine x·q / |x||q|, which is off by less than (2·dim + 8)·u.
-An inner product is not centred, and is off by less than dim·u·|x||q| ≤ dim·u·(|x|² + |q|²) / 2.
+In the errors below, u is the unit roundoff of float32. Near overflow, no row is ruled out.
+
+- A batch uses |x - q|² = |x|² + |q|² - 2 x·q. It first subtracts a centre near the queries, so
+  that an offset which all vectors share costs no precision. The result is off by less than
+  (2·dim + 8)·u·(|x|² + |q|²), plus what underflows.
+- A lone query sums squared differences, or for cosine uses x·q / |x||q|. That is off by a share of
+  less than (2·dim + 8)·u.
+- An inner product is not centred, and is off by less than dim·u·|x||q| ≤ dim·u·(|x|² + |q|²) / 2.
+
+A batch converts a **tile** of rows at a time. It multiplies each **strip** of six rows by each
+**panel** of sixteen queries.
 """
 
 from __future__ import annotations
@@ -56,7 +62,10 @@ _ROWS_AHEAD = 8
 
 
 class _Ending(NamedTuple):
-    """The dimensions that do not fill the lanes: which lanes they use, and the query's values."""
+    """The last dimensions, from `start` on, when they are too few to fill sixteen lanes.
+
+    `used` is 1 in the lanes that they take. `query` has the query's values there, and 0 elsewhere.
+    """
 
     start: int
     used: Any
@@ -160,7 +169,10 @@ def _scan_directly(
 
 @inlined
 def _half_square(centred: Any, metric: int) -> float:
-    """Half the squared length, less its share of the error. An inner product has only the error."""
+    """Half the squared length, less the rounding error that this vector can cause.
+
+    Lengths are no part of an inner product's distance, so there only the error is left.
+    """
     square, counted = dot(centred, centred), metric != INNER_PRODUCT
     return (
         square * (counted - _relative_error(len(centred))) / 2 if square < _SAFE_SQUARE else -np.inf

@@ -53,7 +53,7 @@ _BINS = 1024
 _FURTHEST = 1e12
 _SKETCHES_AHEAD, _ROWS_AHEAD = 24, 4
 
-# Both methods' searches take the same arguments; `SketchProber` says what they are.
+# The searches of QsRank and of lattices take the same arguments, which `SketchProber` passes.
 SEARCH = types.int64(
     types.int64,
     reads(types.float32, 2),
@@ -75,7 +75,10 @@ SEARCH = types.int64(
 
 
 class Projected(NamedTuple):
-    """One vector on its way to being hashed. `sketch` is laid out as a stored one, unrounded."""
+    """Room for one vector: as float32, centred, on the axes, and as a sketch not yet rounded.
+
+    `rest` is the scratch memory that is left over.
+    """
 
     spare: Any
     centred: Any
@@ -169,7 +172,10 @@ def sketch_rows(vectors_at: int, sketcher_at: int, floats: Any, derived: Any) ->
 
 @routine
 def score_of_best(candidates: Any, wanted: int, highest: int) -> int:
-    """A score that `wanted` candidates, and few more, do not exceed. None is above `highest`."""
+    """A cut-off score that keeps the best `wanted` candidates, and few others.
+
+    No candidate may have a score above `highest`.
+    """
     if wanted >= len(candidates):
         return highest
     shift = 0
@@ -234,8 +240,8 @@ def _score_by_sketch(tuned: Any, rows: int, sketch: Any, candidates: Any) -> int
 def _worth_verifying(tuned: Any, sketcher: Any, vectors: Any, limit: float) -> int:
     """The highest score by sketch at which a row is still likely to be within `limit`.
 
-    Rounding aside, sketches are never further apart than their vectors, and `slack` is how much
-    nearer tuning found them to be.
+    Rounding aside, sketches are never further apart than their vectors, and are usually nearer.
+    `slack` is the ratio of the two distances that few true neighbours exceeded in tuning.
     """
     steps = math.sqrt(squared_length(limit, vectors.metric)) * sketcher.scale * tuned.slack + 1
     rounding = min(vectors.dim, sketcher.sketch_bytes - CODE_BYTES) / 4

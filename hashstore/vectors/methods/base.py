@@ -26,8 +26,8 @@ class Design(NamedTuple):
 class Method(ABC):
     """The fitted parameters of a method. Its own bytes, if any, start each derived row.
 
-    Whatever floating point decides is written there once, when a row is appended. Tables are built
-    from those bytes alone, so they come out the same on every processor.
+    Every result of floating-point arithmetic is stored in those bytes when the row is appended.
+    Tables are built from the bytes alone, so they come out the same on every processor.
     """
 
     name: ClassVar[str]
@@ -78,8 +78,10 @@ class Method(ABC):
         return ()
 
     def scaled(self, efforts: list[Effort], thinning: float, growth: float) -> list[Effort]:
-        """Efforts that do as well now that the index has `growth` times the rows, of which one in
-        `thinning` may be returned. Those that nothing can match are left off the end.
+        """The efforts that keep the same recall on a larger or filtered index.
+
+        The index has `growth` times the rows that were tuned on, and a search may return one row in
+        every `thinning`. The list is cut short where the method cannot work hard enough.
         """
         return efforts
 

@@ -1,7 +1,7 @@
 """Searches only the cells whose centres are nearest the query: an inverted file.
 
-It needs nothing beyond the tables that exact search has. Within its cells it sifts rows by the same
-bounds, but drops a row once it is unlikely to be near enough, and not only once it cannot be.
+It needs only the tables of exact search, and sifts the rows of its cells by the same bounds. Exact
+search drops a row when it cannot be near enough. This drops it sooner, when it is unlikely to be.
 """
 
 from __future__ import annotations
@@ -23,7 +23,8 @@ from hashstore.vectors.scan import NO_FLOORS, floors_of, with_answers
 _RUNGS_PER_DOUBLING = 3
 # The share of the allowed misses that dropping unlikely rows may cause.
 _DROPPED_SHARE = 0.3
-# A stage's share rests on the rarest pairs, so each stage needs some misses to go by.
+# A share is an extreme quantile of the sample. It is fitted only if the recall allows this many
+# missed pairs for each stage, and is otherwise 1.
 _FEWEST_MISSES_PER_STAGE = 5
 # Rows that came after the centres fit their cells less well, so a grown index probes a few more.
 _GROWTH_POWER = 0.25
@@ -33,8 +34,9 @@ _STAGE_COST, _CENTRE_STAGE_COST = 1.2, 0.5
 
 @dataclass(frozen=True, eq=False)
 class Cells(Method):
-    """True neighbours seldom have more than `shares[stage]` of the squared distance to beat in
-    their bound after that stage.
+    """After a stage, a row is dropped if its bound is over `shares[stage]` of the distance to beat.
+
+    Both are squared distances. Tuning sets the shares so that few true neighbours are dropped.
     """
 
     name = "cells"
@@ -126,7 +128,7 @@ def _fit_shares(experiment: Experiment) -> np.ndarray:
     allowed = _DROPPED_SHARE * (1 - experiment.goal.recall)
     pairs = experiment.pairs
     misses = len(pairs.rows) * (1 - experiment.goal.recall)
-    # An inner product has no distance of which a bound could be a share.
+    # An inner product's distance can be negative, so a share of it means nothing.
     if space.metric == "ip" or misses < _FEWEST_MISSES_PER_STAGE * stages:
         return np.ones(stages)
     asked, which = np.unique(pairs.queries, return_inverse=True)
@@ -153,6 +155,9 @@ def _staged(experiment: Experiment, vectors: np.ndarray) -> tuple[np.ndarray, np
 
 
 def _least_shares(ratios: np.ndarray, allowed: float) -> np.ndarray:
-    """The same quantile of every stage, such that only `allowed` of the pairs exceed any."""
+    """A share for each stage, from the ratio of bound to distance of each pair at each stage.
+
+    All are the same quantile, chosen so that only `allowed` of the pairs exceed any of them.
+    """
     highest_rank = ratios.argsort(axis=0).argsort(axis=0).max(axis=1)
     return np.sort(ratios, axis=0)[np.quantile(highest_rank, 1 - allowed, method="higher")]

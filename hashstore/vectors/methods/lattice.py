@@ -35,7 +35,7 @@ from hashstore.vectors.scan import Scanner
 from hashstore.vectors.space import Space
 
 _TABLE_COUNTS = (16, 32, 64)
-# The lattices of one table, and the principal axes that they share.
+# Each shape is the number of lattices in one table, and of the principal axes that they see.
 _SHAPES = ((1, 8), (2, 16), (2, 24), (3, 24), (4, 32))
 _QUERIES, _NEIGHBOURS_PER_QUERY, _OTHER_ROWS = 200, 8, 2000
 # Widths start at this share of the usual distance to a neighbour.
@@ -49,7 +49,7 @@ _AIMED_MISSES, _PROBED_SHARE = 0.9, 0.5
 
 @dataclass(frozen=True, eq=False)
 class Lattices(SketchMethod):
-    """A table for each hash function, which joins one or more E8 lattices of cell size `width`.
+    """A table for each hash function. A function combines E8 lattices of cell size `width`.
 
     `offsets[table, lattice]` shifts a lattice, in cells. `views[table, lattice]` says what it
     sees: eight rows of weights on the first axes, or the numbers of eight raw components.
@@ -204,6 +204,8 @@ class _Proposal(NamedTuple):
 
 
 class _Judge:
+    """Estimates the recall and cost of designs from hashed samples, without building tables."""
+
     def __init__(self, experiment: Experiment, sketcher: Sketcher) -> None:
         self._experiment = experiment
         truth, asked = experiment.truth, experiment.hard[:_QUERIES]
@@ -218,7 +220,7 @@ class _Judge:
         self._narrowest = _NARROWEST * max(usual, 0.1 / sketcher.scale)
 
     def proposals(self, drawn: Lattices) -> list[_Proposal]:
-        """Those of one shape that reach the goal, for wider cells until they only cost more."""
+        """Designs of one shape that reach the goal. Cells widen until the cost stops falling."""
         proposals: list[_Proposal] = []
         for width in (self._narrowest * _WIDENING ** np.arange(_MOST_WIDTHS)).tolist():
             least = min((proposal.cost for proposal in proposals), default=math.inf)

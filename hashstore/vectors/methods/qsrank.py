@@ -27,7 +27,7 @@ from hashstore.vectors.prober import LOOKUP_COST, Effort, Indexed, Prober
 
 # About a hundred postings in a bucket: reading that many check words costs a few lookups.
 _POSTINGS_BITS, _FEWEST_BITS, _MOST_BITS = 7, 4, 24
-# The rows kept after reranking, as a share of those that average buckets would hold.
+# The rows kept after reranking, as a share of those that the probed buckets hold on average.
 _SHARES = tuple(2.0**power for power in range(-7, 3))
 _USUAL_SHARE = _SHARES.index(1 / 8)
 _FEWEST_RERANKED, _RERANKED_PER_HIT = 32, 8
@@ -138,7 +138,10 @@ def _ladder(experiment: Experiment, bucket_bits: int, share: float) -> list[Effo
 def _least_cost(
     experiment: Experiment, prober: Prober, ladder: list[Effort], ceiling: float
 ) -> float:
-    """What the goal costs on a few hard queries. Climbs by doubling, since high rungs are slow."""
+    """The cost of the least effort that reaches the goal on a few hard queries.
+
+    High efforts are slow to try, so it doubles the effort from the lowest, and then bisects.
+    """
     pilot = experiment.hard[:_PILOT_QUERIES]
 
     @cache

@@ -12,8 +12,8 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from hashstore import kernels
-from hashstore.index.stable_property import stable_property
 from hashstore.index.query import Answers, Request
+from hashstore.index.stable_property import stable_property
 from hashstore.kernels.vectors import records
 from hashstore.kernels.vectors.records import CODE_BYTES, FIRST_AXIS, SKETCH_BLOCK
 from hashstore.vectors.axes import in_blocks, on_cache_lines
@@ -87,7 +87,10 @@ class Sketcher:
 
 
 def empty_rows(count: int, row_bytes: int) -> np.ndarray:
-    """Many lie on cache lines, as in a file, or tuning would time two misses for each sketch."""
+    """Room for derived rows. A batch is aligned to cache lines, as the rows in a file are.
+
+    Otherwise each sketch would take two cache misses, and tuning would time the method as too slow.
+    """
     shape = count, row_bytes
     return np.empty(shape, np.int8) if count == 1 else on_cache_lines(shape, np.int8)
 
@@ -204,7 +207,7 @@ class SketchProber(Prober):
         return Answers.joined(parts)
 
     def workspace(self) -> Workspace:
-        """Give it back to `idle`."""
+        """A workspace, which the caller appends to `idle` when done."""
         try:
             return self.idle.pop()
         except IndexError:
