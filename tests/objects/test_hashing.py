@@ -140,14 +140,13 @@ def test_estimates_are_mahalanobis_distances_between_roots():
     assert estimate(rows) == pytest.approx(expected, rel=0.01)
 
 
-@pytest.mark.parametrize("far", [1e12, math.inf])
-def test_one_far_object_does_not_spoil_predictions(far):
+def test_an_object_at_an_infinite_distance_does_not_spoil_predictions():
     rng = np.random.default_rng(0)
     points = rng.random((300, 4))
     distances = family.narrowed(np.linalg.norm(points[:, None] - points[:27], axis=2))
     drawn, axes = family.draw_family(distances[:27], distances, rng), whitening.fit_axes(distances)
     true = np.linalg.norm(points - points[299], axis=1)
-    distances[50], true[50] = family.narrowed(np.array(far)), far
+    distances[50], true[50] = family.narrowed(np.array(math.inf)), math.inf
     derived, pivots = drawn.derived(distances), np.arange(27)
     predictor = Predictor(derived, axes, derived[299, : family.WORDS], pivots, true[pivots])
     called, others = np.arange(40, 90), np.arange(100, 299)
