@@ -27,8 +27,8 @@ from PIL import Image
 import hashstore
 from hashstore.media.workers import MEMORY_SETTINGS
 
-# The kind of picture in each folder, and how many it has. The last folder shows start-up alone.
-FOLDERS = [("phone", 150), ("web", 1000), ("thumbnail", 5000), ("phone", 20), ("web", 20)]
+# The kind of picture in each folder, and how many it has. Start-up decides the last two.
+FOLDERS = [("phone", 120), ("web", 800), ("thumbnail", 5000), ("phone", 20), ("web", 20)]
 LABELS = {"phone": "4032 x 3024", "web": "300 to 2000 wide", "thumbnail": "256 x 192"}
 PDQ_SHARE = 0.25  # PDQ is several times slower, so its large folders get fewer pictures.
 FEWEST_PICTURES = 20
