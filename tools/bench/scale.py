@@ -95,6 +95,12 @@ def search(path: Path, rows: int) -> dict:
         }.items():
             taken = seconds(lambda: index.search_many(batch, threads=1, **request))
             result[name] = taken / len(batch)
+        for name, (batch, request) in {
+            "nearest alone": (queries(forced, 7), {"k": 10}),
+            "radius alone": (queries(count, 8), {"radius": 5}),
+        }.items():
+            taken = seconds(lambda: [len(index.search(query, **request)) for query in batch])
+            result[name] = taken / len(batch)
         result["distances"] = index.search_many(
             queries(peer_queries(rows), 4), 10
         ).distances.tolist()
@@ -174,11 +180,13 @@ def measure(folder: str | None, rows: int) -> dict[str, str]:
         "Compact, s": figure(compacted["seconds"]) if compacted else "",
         "Compact, peak anonymous GB": f"{compacted['peak']:.2f}" if compacted else "",
         "Bytes a code": f"{size / rows:.1f}",
-        "k=10, µs": figure(searched["nearest"] * 1e6),
+        "k=10 alone, µs": figure(searched["nearest alone"] * 1e6),
+        "k=10 in a batch, µs": figure(searched["nearest"] * 1e6),
         "k=10, forced `mih`, µs": figure(searched["probed"] * 1e6),
-        "faiss flat, µs": figure(theirs["nearest"] * 1e6),
+        "faiss flat in a batch, µs": figure(theirs["nearest"] * 1e6),
         "Times as fast": f"**{figure(theirs['nearest'] / searched['nearest'])}**",
-        "Radius 5, µs": figure(searched["radius"] * 1e6),
+        "Radius 5 alone, µs": figure(searched["radius alone"] * 1e6),
+        "Radius 5 in a batch, µs": figure(searched["radius"] * 1e6),
         "Cold open and radius 5, ms": figure(searched["cold"] * 1e3),
         "Share of the store that read": f"{searched['read'] / size:.3%}",
         "Private MB added by searching": f"{searched['private'] / 1024:.0f}",
