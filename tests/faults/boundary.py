@@ -51,6 +51,13 @@ class _Watched:
         self.sync_file(path)
 
 
+def _as_lmdb_error(error):
+    """Not in the frame that raises it, where a cycle would keep the store's files mapped."""
+    failure = lmdb.Error(error.strerror)
+    failure.code = _WINDOWS_CODES.get(error.errno, error.errno)
+    return failure
+
+
 @contextlib.contextmanager
 def watching(step, synced=lambda file: None):
     """Calls `step(name)` before each change, which fails if that raises `OSError`."""
@@ -60,9 +67,7 @@ def watching(step, synced=lambda file: None):
         try:
             step(name)
         except OSError as error:
-            failure = lmdb.Error(error.strerror)
-            failure.code = _WINDOWS_CODES.get(error.errno, error.errno)
-            raise failure from None
+            raise _as_lmdb_error(error) from None
 
     def apply(self, environment, changes):
         lmdb_step("commit")
