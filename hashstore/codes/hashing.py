@@ -17,6 +17,7 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from hashstore import kernels
+from hashstore.index.stable_property import stable_property
 from hashstore.index.tables import TableSource, hashed_bucket_bits
 from hashstore.storage.tables import MAX_BUCKET_BITS
 
@@ -43,7 +44,7 @@ class BitHash:
     near_bits: int = 0  # A mask of the check bits that come from the first of those substrings.
     budget: int = 0  # For a subset: the most check bits that may differ.
 
-    @cached_property
+    @stable_property
     def terms(self) -> np.ndarray:
         """The argument of `bit_hashing.posting_of`: each bit's place in a code's words, and its
         mask.
