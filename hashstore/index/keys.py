@@ -14,10 +14,12 @@ from hashstore import kernels
 from hashstore.index import records
 from hashstore.index.arrays import LISTED, OWNERS, RANGES
 from hashstore.index.key_input import Keys, text_of
+from hashstore.index.merge_policy import SHORTEST_SEGMENT
 from hashstore.index.tables import TableSource, build_table, hashed_bucket_bits
 from hashstore.storage.draft import Draft
 from hashstore.storage.snapshot import Part, Snapshot, StoredSegments
 from hashstore.storage.tables import KEY_DATABASE, MAX_SEGMENT_ROWS, Table
+from hashstore.storage.tombstones import are_dead
 
 RANGE_BYTES = 24
 _KEYS_PER_BLOCK = 4096
@@ -134,9 +136,34 @@ def find(snapshot: Snapshot, wanted: Keys) -> tuple[np.ndarray, np.ndarray]:
     Needs the snapshot's tables.
     """
     key_map = KeyMap.of(snapshot)
-    found = np.empty((2, len(wanted.numbers) if key_map.row_count else 0), np.int64)
-    if not found.size:
-        return found[0], found[1]
+    if not key_map.row_count or not len(wanted.numbers):
+        return np.empty(0, np.int64), np.empty(0, np.int64)
+    if needs_no_kernel(key_map.row_count, len(wanted.numbers)) and not len(key_map.ranges):
+        # With no ranges every key is listed, so a key's position in the list is its row.
+        positions, rows = np.nonzero(wanted.numbers[:, None] == key_map.listed)
+        is_live = ~are_dead(snapshot.tombstones.value, rows)
+        positions, rows = positions[is_live], rows[is_live]
+    else:
+        positions, rows = _find_numbers(snapshot, key_map, wanted)
+    count = len(rows)
+    if wanted.texts is not None and count:  # Equal fingerprints do not prove equal keys.
+        owners = key_map.owners[rows].clip(0, rows) if len(key_map.owners) else rows
+        is_new = np.ones(count, bool)  # A key's many rows need its text compared only once.
+        is_new[1:] = (positions[1:] != positions[:-1]) | (owners[1:] != owners[:-1])
+        stored = records.read(snapshot, owners[is_new], records.KEY_TEXT)
+        asked = map(wanted.texts.__getitem__, positions[is_new].tolist())
+        same = np.fromiter(map(bytes.__eq__, asked, stored), bool)[is_new.cumsum() - 1]
+        positions, rows = positions[same], rows[same]
+    return positions, rows
+
+
+def needs_no_kernel(rows: int, lookups: int) -> bool:
+    """Whether comparing each key with each listed row is quicker than loading numba."""
+    return not kernels.is_loaded("common") and rows + lookups < SHORTEST_SEGMENT
+
+
+def _find_numbers(snapshot: Snapshot, key_map: KeyMap, wanted: Keys) -> np.ndarray:
+    found = np.empty((2, len(wanted.numbers)), np.int64)
     tables = key_tables(snapshot, len(wanted.numbers))
     arguments = (
         key_map.ranges,
@@ -149,16 +176,7 @@ def find(snapshot: Snapshot, wanted: Keys) -> tuple[np.ndarray, np.ndarray]:
     )
     while (count := kernels.common.keys.find_rows(*arguments, found)) > found.shape[1]:
         found = np.empty((2, count), np.int64)
-    positions, rows = found[:, :count]
-    if wanted.texts is not None and count:  # Equal fingerprints do not prove equal keys.
-        owners = key_map.owners[rows].clip(0, rows) if len(key_map.owners) else rows
-        is_new = np.ones(count, bool)  # A key's many rows need its text compared only once.
-        is_new[1:] = (positions[1:] != positions[:-1]) | (owners[1:] != owners[:-1])
-        stored = records.read(snapshot, owners[is_new], records.KEY_TEXT)
-        asked = map(wanted.texts.__getitem__, positions[is_new].tolist())
-        same = np.fromiter(map(bytes.__eq__, asked, stored), bool)[is_new.cumsum() - 1]
-        positions, rows = positions[same], rows[same]
-    return positions, rows
+    return found[:, :count]
 
 
 def key_tables(snapshot: Snapshot, lookups: int) -> KeyTables:

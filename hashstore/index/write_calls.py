@@ -17,6 +17,7 @@ from hashstore.index.batches import Feed
 from hashstore.index.filters import matching
 from hashstore.index.filters.parsing import Filter
 from hashstore.index.key_input import PlainKey, key_of, parse_key, parse_keys
+from hashstore.index.keys import needs_no_kernel
 from hashstore.index.kind import IndexKind
 from hashstore.index.labels import Labels
 from hashstore.index.row_writer import RowWriter
@@ -339,7 +340,14 @@ class WriteCalls(IndexKind, Generic[Item]):
             labels.require_used_up()
             return labels.all_keys(self._files.snapshot().manifest.key_type)
         items = first[0].items
-        self._load_adding_kernels(b"" if items is None else items[0].tobytes(), given is not None)
+        # A few text keys are found without kernels, so a short program need not import numba.
+        is_few_texts = (
+            isinstance(given, list)
+            and needs_no_kernel(self._files.snapshot().manifest.rows, len(given))
+            and all(isinstance(key, str) for key in given)
+        )
+        packed = b"" if items is None else items[0].tobytes()
+        self._load_adding_kernels(packed, has_keys=given is not None and not is_few_texts)
         with self._writing() as draft:
             adder = writes.Adder(draft, replace, self._multi)
             for new in itertools.chain(first, pieces):

@@ -12,6 +12,10 @@ __getattr__ = lazy_modules(__name__)
 _loaded: set[str] = set()
 
 
+def is_loaded(package: str) -> bool:
+    return package in _loaded
+
+
 def load(*packages: str) -> None:
     """Load every kernel of some packages. Do it before taking a lock that others may wait for."""
     for package in packages:
