@@ -14,6 +14,7 @@ from hashstore.cli.filtering import where_of
 from hashstore.cli.output import note, progress_bar
 from hashstore.cli.parser import KIND_OF_METRIC, UsageError
 from hashstore.errors import Error, InputError, SchemaError
+from hashstore.interrupts import clear_frames
 from hashstore.media.encoders import Encoder
 from hashstore.reading.escaping import escape_field, unescape_field
 from hashstore.reading.fields import indexed_types
@@ -70,8 +71,9 @@ def add(arguments: Namespace) -> None:
                     if not encoder and settings.encoder and is_new:  # The export names one.
                         encoder = Encoder.checked(settings.encoder, settings.bits)
                     added = _import(index, rows, encoder, arguments)
-            except BaseException:
+            except BaseException as error:
                 if is_new:
+                    clear_frames(error)  # They hold maps, and Windows cannot remove a mapped file.
                     with suppress(Error):
                         store._catalog.drop_if_unused(index._files)
                 raise

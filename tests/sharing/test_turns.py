@@ -277,7 +277,7 @@ def test_a_drop_elsewhere_closes_a_handle_even_if_the_name_is_used_again(loaded,
 
 
 def test_close_during_other_threads_calls_is_safe(loaded, store):
-    _, model = loaded
+    model, path = loaded[1], store.path
 
     def until_closed(call, running):
         with pytest.raises(hashstore.ClosedError):
@@ -287,7 +287,7 @@ def test_close_during_other_threads_calls_is_safe(loaded, store):
 
     def close_under_load():
         for _ in range(8):
-            again = hashstore.open(store.path, timeout=PATIENCE)
+            again = hashstore.open(path, timeout=PATIENCE)
             index, running = again[NAME], threading.Semaphore(0)
             calls = [lambda index=index: assert_answers(CODES, index, model)] * 2
             calls += [index.compact, index.check]
