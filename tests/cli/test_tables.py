@@ -286,5 +286,5 @@ def test_pandas_works_without_pyarrow_and_is_imported_only_when_used(spawn):
         print(index.to_pandas().values.tolist())
         index.to_arrow()"""
     out, err = spawn(program=["-c", program]).communicate()
-    assert out.decode() == "[['a', b'\\x0f', {'n': 1}], ['b', b'\\x1f', {'n': 2}]]\n", err
+    assert out.decode().strip() == "[['a', b'\\x0f', {'n': 1}], ['b', b'\\x1f', {'n': 2}]]", err
     assert b"pip install 'hashstore-lmdb[arrow]'" in err
