@@ -8,6 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 from model import Model, answer, as_integers, clustered_codes, tanimoto
+from sharing.processes import harms_open_files
 
 import hashstore
 from hashstore.cluster import ShardedIndex, shard, workers
@@ -135,6 +136,7 @@ def test_a_wrong_missing_or_reordered_path_is_refused(client, paths, tmp_path):
     assert not (tmp_path / "absent").exists()
 
 
+@harms_open_files
 def test_a_shard_that_vanishes_is_an_error_not_a_shorter_answer(client, paths):
     index = ShardedIndex(client, paths, "codes", 64)
     index.add_many(CODES[:100], range(100))
@@ -145,6 +147,7 @@ def test_a_shard_that_vanishes_is_an_error_not_a_shorter_answer(client, paths):
     assert not paths[1].exists()
 
 
+@harms_open_files
 def test_shards_restored_from_backups_are_read_afresh(client, paths):
     index = ShardedIndex(client, paths, "codes", 64)
     index.add_many(CODES[:10], range(10))

@@ -21,7 +21,7 @@ from hashstore.index import merge_policy
 from hashstore.index.rewrite import Copy
 from hashstore.index.tables import build_table
 from hashstore.kernels.hamming.records import MIH
-from hashstore.storage import arrays, paging, tables, tombstones
+from hashstore.storage import arrays, paging, system, tables, tombstones
 from hashstore.storage.mapping import MappedFile
 
 EDGES = [2**31, 2**32]
@@ -142,8 +142,7 @@ def test_past_memory_the_planner_scans_rather_than_wait_for_many_pages(tmp_path,
     with hashstore.open(tmp_path / "store") as store:
         store.codes("codes", 64).add_many(codes)
         in_memory = store["codes"].search(codes[0], radius=6)
-    pages, real = 2 * codes.nbytes // os.sysconf("SC_PAGE_SIZE"), os.sysconf
-    monkeypatch.setattr(os, "sysconf", lambda name: pages if "PHYS" in name else real(name))
+    monkeypatch.setattr(system, "installed_memory", lambda: 2 * codes.nbytes)
 
     with hashstore.open(tmp_path / "store") as store:
         on_disk = store["codes"].search(codes[0], radius=6)
