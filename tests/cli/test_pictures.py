@@ -186,7 +186,7 @@ def test_every_exif_orientation_is_undone(sync, stored, encoder, suffix):
 def test_the_payload_has_size_dimensions_and_dates_to_filter_by(sync, stored, cli):
     for name, taken in [("camera", "2019:05:31 08:09:10"), ("unset", "0000:00:00 00:00:00")]:
         exif = Image.Exif()
-        exif.get_ifd(0x8769)[0x9003] = taken
+        exif[0x8769] = {0x9003: taken}
         os.utime(save(f"p/{name}.jpg", 0, exif=exif), (1_700_000_000, 1_700_000_000))
     sync("--field", "date")
 
