@@ -12,6 +12,7 @@ from hashstore.errors import BusyError, ClosedError
 from hashstore.index import merge_policy, records
 from hashstore.index.rewrite import rewrite
 from hashstore.index.segments import Planner, load_kernels, merge
+from hashstore.interrupts import clear_frames
 from hashstore.storage.files import IndexFiles
 from hashstore.storage.snapshot import Snapshot
 
@@ -48,9 +49,9 @@ def after_write(files: IndexFiles, planner: Planner, rows_written: int) -> None:
     except (BusyError, ClosedError):
         pass
     except Exception as error:
-        # As text: a handler that keeps its records would keep the error's frames, and their files.
-        cause = repr(error)
-        _log.warning("index %r: %s, a later write will try: %s", files.pointer.name, task, cause)
+        # Its frames hold maps. They are often in a cycle, and a log handler may keep them too.
+        clear_frames(error)
+        _log.warning("index %r: %s, a later write will try: %r", files.pointer.name, task, error)
 
 
 def dead_and_live_bytes(snapshot: Snapshot) -> tuple[float, float]:

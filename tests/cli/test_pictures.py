@@ -21,6 +21,11 @@ from hashstore.media.workers import Workers
 from hashstore.reading.model import Bad
 
 
+def printed(result):
+    """The output's rows. It doubles each backslash, and paths on Windows have them."""
+    return [[cell.replace("\\\\", "\\") for cell in row] for row in result.rows]
+
+
 @pytest.fixture
 def sync(cli):
     """Add folder p to index i, in this process."""
@@ -200,7 +205,7 @@ def test_the_payload_has_size_dimensions_and_dates_to_filter_by(sync, stored, cl
     }
     assert unset[2]["date"] == datetime.fromtimestamp(1_700_000_000)
     found = cli("search", "s", "i", "p/unset.jpg", "--where", "date<2020-01-01")
-    assert found.rows == [[camera[0], "0"]]
+    assert printed(found) == [[camera[0], "0"]]
 
 
 def test_a_second_run_hashes_only_new_and_changed_files(sync, stored, hashed):
@@ -379,14 +384,16 @@ def test_a_query_is_a_picture_a_folder_or_a_code(sync, cli):
     Path("q/broken.jpg").touch()
     code = expected_code("pdq", blobs(1)).hex()
 
-    assert [row[0] for row in cli("search", "s", "i", "q/small.jpg", "-r", 50).rows] == [keys[2]]
+    assert [row[0] for row in printed(cli("search", "s", "i", "q/small.jpg", "-r", 50))] == [
+        keys[2]
+    ]
     both = cli("search", "s", "i", code, "p/3.png", "-k", 1)
-    assert both.rows == [[code, keys[1], "0"], ["p/3.png", keys[3], "0"]]
+    assert printed(both) == [[code, keys[1], "0"], ["p/3.png", keys[3], "0"]]
     folder = cli("search", "s", "i", "--queries", "q", "-k", 1, "--threads", 1)
-    assert [row[:2] for row in folder.rows] == [[os.path.join("q", "small.jpg"), keys[2]]]
+    assert [row[:2] for row in printed(folder)] == [[os.path.join("q", "small.jpg"), keys[2]]]
     assert "broken.jpg" in folder.err
     one = cli("search", "s", "i", "--queries", "p/3.png", "-k", 1, "--threads", 1)
-    assert one.rows == [["p/3.png", keys[3], "0"]]
+    assert printed(one) == [["p/3.png", keys[3], "0"]]
     assert "no such picture" in cli("search", "s", "i", "typo.jpg", status=1).err
     assert "damaged" in cli("search", "s", "i", "q/broken.jpg", status=1).err
 
@@ -399,7 +406,7 @@ def test_the_encoder_survives_compaction_backup_and_export(sync, cli, format):
     cli("export", "b", "i", "--format", format, "-o", "dump")
     cli("add", "copy", "i", "dump")
 
-    assert cli("search", "copy", "i", key).rows == [[key, "0"]]
+    assert printed(cli("search", "copy", "i", key)) == [[key, "0"]]
     assert "encoder   dhash" in cli("info", "copy", "i").out
     assert "1 unchanged" in cli("add", "copy", "i", "p").err
     cli("add", "other", "i", key, "--encode", "phash", "--threads", 1)
