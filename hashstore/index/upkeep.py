@@ -49,9 +49,10 @@ def after_write(files: IndexFiles, planner: Planner, rows_written: int) -> None:
     except (BusyError, ClosedError):
         pass
     except Exception as error:
-        # Its frames hold maps. They are often in a cycle, and a log handler may keep them too.
+        # The error's frames hold maps. So break any cycle among them, and give the log only text.
         clear_frames(error)
-        _log.warning("index %r: %s, a later write will try: %r", files.pointer.name, task, error)
+        cause = repr(error)
+        _log.warning("index %r: %s, a later write will try: %s", files.pointer.name, task, cause)
 
 
 def dead_and_live_bytes(snapshot: Snapshot) -> tuple[float, float]:
