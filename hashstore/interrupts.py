@@ -11,7 +11,7 @@ from collections.abc import Callable
 from traceback import walk_tb
 from typing import ParamSpec, TypeVar
 
-from hashstore.errors import Error, StorageError
+from hashstore.errors import Error
 
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
@@ -30,12 +30,8 @@ def clear_frames(error: BaseException | None) -> None:
 
 
 def let_go(error: BaseException) -> None:
-    """Release what a call that raised `error` still holds.
-
-    Our own errors leave no lock held. But from Python 3.12, a `StorageError` that a context manager
-    raised leaves its frames in a cycle, and they would keep files mapped until a collection.
-    """
-    if isinstance(error, StorageError) or not isinstance(error, Error):
+    """Release what an interrupted call still holds. Our own errors leave nothing held."""
+    if not isinstance(error, Error):
         clear_frames(error)
 
 

@@ -12,7 +12,6 @@ from hashstore.errors import BusyError, ClosedError
 from hashstore.index import merge_policy, records
 from hashstore.index.rewrite import rewrite
 from hashstore.index.segments import Planner, load_kernels, merge
-from hashstore.interrupts import clear_frames
 from hashstore.storage.files import IndexFiles
 from hashstore.storage.snapshot import Snapshot
 
@@ -49,8 +48,7 @@ def after_write(files: IndexFiles, planner: Planner, rows_written: int) -> None:
     except (BusyError, ClosedError):
         pass
     except Exception as error:
-        # The error's frames hold maps. So break any cycle among them, and give the log only text.
-        clear_frames(error)
+        # As text: a handler that keeps its records would keep the error's frames, and their maps.
         cause = repr(error)
         _log.warning("index %r: %s, a later write will try: %s", files.pointer.name, task, cause)
 

@@ -196,24 +196,31 @@ class Environment:
         """
         if _identify(self.directory) != self._identity:  # Commits would go to the old file.
             raise CorruptionError(f"{self.data_path} was replaced while open; open the store again")
-        with self._writing() as environment:
+
+        def take_lmdbs_lock(environment: Any) -> None:
             require_size(self.data_path, opening.extent(environment)[1])
             environment.begin(write=True).abort()
 
+        self._write(take_lmdbs_lock)
+
     def commit(self, changes: Sequence[Change]) -> None:
         """Apply changes atomically and durably. Hold the writer lock."""
-        while True:
-            with self._writing() as environment:
-                try:
-                    with GATE:
-                        environment.reader_check()  # A killed reader would keep pages from reuse.
-                    self._apply(environment, changes)
-                    return
-                except lmdb.MapFullError:
-                    self._least_map = environment.info()["map_size"] * 5 // 4 + sum(
-                        memoryview(change.value or b"").nbytes for change in changes
-                    )
-                    self._must_reopen = True
+
+        def attempt(environment: Any) -> bool:
+            try:
+                with GATE:
+                    environment.reader_check()  # A killed reader would keep pages from reuse.
+                self._apply(environment, changes)
+                return True
+            except lmdb.MapFullError:
+                self._least_map = environment.info()["map_size"] * 5 // 4 + sum(
+                    memoryview(change.value or b"").nbytes for change in changes
+                )
+                self._must_reopen = True
+                return False
+
+        while not self._write(attempt):
+            pass
 
     def _apply(self, environment: Any, changes: Sequence[Change]) -> None:
         names = {change.database for change in changes if change.database} - self._handles.keys()
@@ -250,8 +257,12 @@ class Environment:
             with contextlib.suppress(StorageError):
                 file.truncate(opening.extent(environment)[1])
 
-    @contextlib.contextmanager
-    def _writing(self) -> Iterator[Any]:
+    def _write(self, work: Callable[[Any], Any]) -> Any:
+        """Call `work` with the open environment, counted as a writer.
+
+        From Python 3.12, a context manager that raised another error would leave the first in a
+        cycle, whose frames keep files mapped. So this is a plain call.
+        """
         writer = Reader()
         try:
             with GATE:
@@ -260,7 +271,7 @@ class Environment:
                 self.begin(writer)  # Opens the environment, and adopts a map that another grew.
                 self._writers.add(writer)
                 self.end(writer)
-            yield self._lmdb
+            return work(self._lmdb)
         except opening.FAILURES as error:
             raise self._translated(error, "write") from error
         finally:
