@@ -96,10 +96,10 @@ def test_a_generator_may_reuse_a_query_of_its_own_class(store):
 @pytest.mark.parametrize("innermost", [[], {}, (), 7])
 @pytest.mark.parametrize("given_as", ["one", "list", "generator"])
 def test_the_deepest_payloads_are_refused_or_come_back(store, innermost, given_as):
-    index, value, accepted = store.codes("codes", 8), innermost, 0
+    index, value, accepted = store.codes("codes", 8), innermost, []
     for depth in range(1, 1030):
         value = [value]
-        if depth < 1020:
+        if not (depth == 500 or 508 < depth < 514 or depth >= 1020):  # msgpack has had two limits.
             continue
         try:
             if given_as == "one":
@@ -109,11 +109,11 @@ def test_the_deepest_payloads_are_refused_or_come_back(store, innermost, given_a
         except InputError as error:
             assert "nested too deeply" in str(error)
             continue
-        found, accepted = index.get(key).payload, accepted + 1
+        found, accepted = index.get(key).payload, [*accepted, depth]
         for _ in range(depth):
             (found,) = found
         assert found == innermost
-    assert 0 < accepted == len(index) < 10
+    assert len(accepted) == len(index) and accepted[0] == 500 and accepted[-1] < 1029
 
 
 @pytest.fixture(params=["pandas", "polars", "pyarrow", "duckdb"])
