@@ -30,7 +30,7 @@ from common import (
 
 import hashstore
 
-BATCH, ROUNDS, PAIRS = 500, 3, 5
+BATCH, ROUNDS, PAIRS, WARMING_SECONDS = 500, 3, 5, 1
 # A method whose first few queries are this much slower than the best is not run on the rest.
 HOPELESS, TASTE, FEW = 4, 25, 5
 # Single calls go on for about this long in a round, between these numbers of calls.
@@ -158,13 +158,18 @@ def measure(label: str, index, data: data_sets.Dataset, work: Work, with_peer: b
     first = next(batches)
     name, peer = best_peer(index, data.items, work, first) if with_peer else ("", None)
     tasted = {m: our_seconds(index, work, first[:FEW], m) for m in ("auto", "scan", "mih")}
-    our_seconds(index, work, next(batches))
+    # The first read of each mapped page is slow, and faiss's pages are all in place already.
+    warming = min(max(int(WARMING_SECONDS / tasted["auto"]), BATCH), len(data.queries) // 2)
+    our_seconds(index, work, data.queries[-warming:])
 
     times: dict[str, list[float]] = {method: [] for method in (*tasted, "faiss")}
+    order = deque(tasted)
     for _ in range(ROUNDS):
-        # The same queries for each, since their costs differ.
+        # The same queries for each, since their costs differ. Each method takes a turn at being
+        # the first to read their pages.
         batch = next(batches)
-        for method in tasted:
+        order.rotate()
+        for method in order:
             hopeless = method == "mih" and tasted[method] > 4 * HOPELESS * tasted["auto"]
             times[method].append(
                 our_seconds(index, work, batch[:FEW] if hopeless else batch, method)
