@@ -182,8 +182,8 @@ def _embedded(model: str, weights: str, count: int) -> Dataset:
         network = AutoModel.from_pretrained(model).eval()
 
         def run(ids: np.ndarray) -> np.ndarray:
-            with torch.inference_mode(), torch.autocast("cpu", torch.bfloat16):
-                return network(torch.from_numpy(ids))[0].float().numpy()
+            with torch.inference_mode():
+                return network(torch.from_numpy(ids))[0].numpy()
 
     vectors: list[np.ndarray | None] = [None] * len(tokens)
     by_length = sorted(range(len(tokens)), key=lambda i: len(tokens[i]))
