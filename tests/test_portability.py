@@ -1,4 +1,4 @@
-"""The kernels use only target-neutral LLVM, so every processor must give the same answers."""
+"""Every processor must give the same answers, whichever instructions the kernels use on it."""
 
 import os
 import subprocess

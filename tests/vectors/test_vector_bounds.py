@@ -134,25 +134,38 @@ def test_an_unknown_stored_method_is_a_newer_format(tmp_path):
         assert len(index.search(np.ones(128))) == 10
 
 
-BYTE_PRODUCTS = """
+STAGE_PRODUCTS = """
 import numba, numpy as np
-from hashstore.kernels.bounds.lanes import add_byte_products
+from hashstore.kernels.bounds.records import STEP
+from hashstore.kernels.bounds.stages import add_stage, query_stage, round_query_stage
 from hashstore.kernels.runtime.lanes import store
 from hashstore.kernels.vectors.lanes import load
 
 @numba.njit
-def add(sums, unsigned, signed):
-    store(sums, 0, add_byte_products(load(sums, 0), load(unsigned, 0), load(signed, 0)))
+def score(coordinates, words, address, sums):
+    round_query_stage(coordinates, words)
+    store(sums, 0, add_stage(query_stage(words, 0, 0.0), address, load(sums, 0)))
 
-left, right = np.random.default_rng(0).integers(256, size=(2, 64), dtype=np.uint8)
-left[:8], right[:4], right[4:8] = 255, 127, 128
-sums = np.arange(16, dtype=np.int32)
-add(sums, left.view(np.int32), right.view(np.int32))
-products = left.astype(int) * right.view(np.int8)
-assert (sums == np.arange(16) + products.reshape(16, 4).sum(axis=1)).all()
+rng = np.random.default_rng(0)
+for trial in range(2000):
+    # Equal sizes fill a strand, a few coordinates fill a pair, and rows follow the query's signs.
+    sizes = rng.choice([1, 1.01], 32) if trial % 2 else abs(rng.normal(size=32))
+    signs = rng.choice([-1, 1], 32 if trial % 3 else 1)
+    is_kept = rng.random(32) < rng.choice([0.05, 0.2, 1])
+    coordinates = (sizes * signs * is_kept).astype(np.float32)
+    rows = rng.integers(256, size=(16, 32), dtype=np.uint8)
+    rows[:4] = 0 * sizes, 255 + 0 * sizes, 255 * (coordinates > 0), 255 * (coordinates < 0)
+    block = np.ones((10, 16), np.float32)
+    block[:8].view(np.int32)[:] = rows.view(np.int32).T
+    words, sums = np.zeros(16, np.int32), np.zeros(16, np.float32)
+    score(coordinates, words, block.ctypes.data, sums)
+    small, step = words[:8].view(np.int8), words.view(np.float32)[STEP]
+    assert (abs(small * step - coordinates) <= 0.501 * step).all()
+    assert step <= abs(coordinates).max() / 31
+    assert (sums == ((rows.astype(int) - 128) @ small).astype(np.float32) * step).all()
 """
 
 
-def test_products_of_bytes_are_right_on_a_processor_without_the_instruction():
-    environment = os.environ | {"NUMBA_CPU_NAME": "generic"}
-    subprocess.run([sys.executable, "-c", BYTE_PRODUCTS], env=environment, check=True)
+@pytest.mark.parametrize("processor", [{}, {"NUMBA_CPU_NAME": "generic"}], ids=["own", "generic"])
+def test_no_sum_of_products_of_bytes_overflows(processor):
+    subprocess.run([sys.executable, "-c", STAGE_PRODUCTS], env=os.environ | processor, check=True)

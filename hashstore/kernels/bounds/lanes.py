@@ -15,35 +15,72 @@ from hashstore.kernels.vectors.lanes import fold
 _WORDS = ir.VectorType(ir.IntType(32), LANES)
 _HALVES = ir.VectorType(ir.IntType(16), 2 * LANES)
 _WIDE_HALVES = ir.VectorType(ir.IntType(32), 2 * LANES)
+# One register of AVX2 holds half of the lanes.
+_AVX2_WORDS = ir.VectorType(ir.IntType(32), LANES // 2)
+_AVX2_HALVES = ir.VectorType(ir.IntType(16), LANES)
+_AVX2_BYTES = ir.VectorType(ir.IntType(8), 2 * LANES)
+# The most that the sizes of two adjacent signed bytes may add up to. With more, their products with
+# unsigned bytes could add up to more than 16 bits hold.
+MOST_STEPS_IN_A_PAIR = 128
 
 
 @intrinsic
-def add_byte_products(typingctx: Any, sums: Any, unsigned: Any, signed: Any) -> Any:
-    """Add to each lane the four products of its bytes in `unsigned` with those in `signed`.
+def sum_byte_products(typingctx: Any, starts: Any, unsigned: Any, signed: Any) -> Any:
+    """In each lane, the sum of the products of the bytes in two tuples of lanes, and of `starts`.
 
-    AVX-512 has one instruction for this, which LLVM does not find by itself. The integers are the
-    same on every processor.
+    Most processors multiply bytes quickly only if the sums stay in 16 bits. So each half of a lane
+    is summed apart, from the signed 16-bit number in that half of `starts`. The caller must see
+    that each half's final sum fits in 16 bits, and keep to MOST_STEPS_IN_A_PAIR. The result is then
+    the same on every processor. LLVM does not find the instructions for this by itself.
     """
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         features = context.codegen().magic_tuple()[2].split(",")
+        pairs = [
+            [builder.extract_value(words, i) for words in args[1:]] for i in range(len(signed))
+        ]
+        halves = builder.bitcast(args[0], _HALVES)
         if "+avx512vnni" in features:
-            return call_llvm(builder, "llvm.x86.avx512.vpdpbusd.512", _WORDS, *args)
-        result, eight = args[0], _HALVES([8] * 2 * LANES)
-        left, right = (builder.bitcast(words, _HALVES) for words in args[1:])
-        for moved in ((builder.shl(left, eight), builder.shl(right, eight)), (left, right)):
-            # Sums of adjacent products of 16-bit numbers are one instruction on most processors.
-            high_bytes = builder.lshr(moved[0], eight), builder.ashr(moved[1], eight)
-            products = builder.mul(*(builder.sext(part, _WIDE_HALVES) for part in high_bytes))
-            even, odd = (
-                builder.shuffle_vector(products, products, _WORDS(list(range(first, 2 * LANES, 2))))
-                for first in (0, 1)
-            )
-            result = builder.add(result, builder.add(even, odd))
-        return result
+            sums = _add_halves(builder, halves)
+            for pair in pairs:
+                sums = call_llvm(builder, "llvm.x86.avx512.vpdpbusd.512", _WORDS, sums, *pair)
+            return sums
+        products = _pair_products_with_avx2 if "+avx2" in features else _pair_products
+        for pair in pairs:
+            halves = builder.add(halves, products(builder, *pair))
+        return _add_halves(builder, halves)
 
-    words = Lanes(types.int32)
-    return words(words, words, words), emit
+    return Lanes(types.int32)(starts, unsigned, signed), emit
+
+
+def _add_halves(builder: Any, halves: Any) -> Any:
+    wide = builder.sext(halves, _WIDE_HALVES)
+    low, high = (
+        builder.shuffle_vector(wide, wide, _WORDS(list(range(first, 2 * LANES, 2))))
+        for first in (0, 1)
+    )
+    return builder.add(low, high)
+
+
+def _pair_products(builder: Any, unsigned: Any, signed: Any) -> Any:
+    """In each half of a lane, the sum of the products of its two bytes."""
+    eight = _HALVES([8] * 2 * LANES)
+    left, right = builder.bitcast(unsigned, _HALVES), builder.bitcast(signed, _HALVES)
+    low, high = (
+        builder.mul(builder.lshr(moved[0], eight), builder.ashr(moved[1], eight))
+        for moved in ((builder.shl(left, eight), builder.shl(right, eight)), (left, right))
+    )
+    return builder.add(low, high)
+
+
+def _pair_products_with_avx2(builder: Any, unsigned: Any, signed: Any) -> Any:
+    registers = []
+    for first in (0, LANES // 2):
+        places = _AVX2_WORDS(list(range(first, first + LANES // 2)))
+        parts = (builder.shuffle_vector(words, words, places) for words in (unsigned, signed))
+        factors = (builder.bitcast(part, _AVX2_BYTES) for part in parts)
+        registers.append(call_llvm(builder, "llvm.x86.avx2.pmadd.ub.sw", _AVX2_HALVES, *factors))
+    return builder.shuffle_vector(*registers, _WIDE_HALVES(list(range(2 * LANES))))
 
 
 @intrinsic

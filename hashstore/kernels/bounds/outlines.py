@@ -12,26 +12,26 @@ from hashstore.kernels.bounds.lanes import greatest
 from hashstore.kernels.bounds.records import (
     BYTE_ZERO,
     CELL,
-    CODE_WORDS,
     MOST_STAGES,
     OFFSET,
     OUTLINER,
     QUERY_STAGE_WORDS,
     REST,
+    STAGE_AXES,
     STAGE_WORDS,
     STEP,
     TABLE,
 )
 from hashstore.kernels.bounds.stages import (
     LARGEST_SQUARE,
-    ROUNDING,
     add_stage,
     block_address,
-    fill_stages,
     place_of,
+    project,
     projection_in,
     query_stage,
-    set_correction,
+    round_query_stage,
+    round_row_stage,
 )
 from hashstore.kernels.runtime.intrinsics import (
     LANES,
@@ -39,10 +39,10 @@ from hashstore.kernels.runtime.intrinsics import (
     array_in,
     stack_array,
 )
-from hashstore.kernels.runtime.jit import inlined, kernel, routine, writes
+from hashstore.kernels.runtime.jit import kernel, routine, writes
 from hashstore.kernels.runtime.lanes import store
 from hashstore.kernels.vectors.distance import centre_on, dot, floats_of
-from hashstore.kernels.vectors.lanes import load, spread, where_less
+from hashstore.kernels.vectors.lanes import convert, load, spread, where_less
 from hashstore.kernels.vectors.records import INNER_PRODUCT, VECTORS
 
 # A tile of rows is compared with a few blocks of centres at a time, so that both stay in the
@@ -51,7 +51,6 @@ _TILE_ROWS, _TILE_BLOCKS = 16, 8
 _TILE_SCORES = _TILE_BLOCKS * LANES
 _ROW_WORDS = MOST_STAGES * QUERY_STAGE_WORDS
 _TILE_WORDS = _TILE_ROWS * _ROW_WORDS
-_SIGN_BITS = np.int32(-0x7F7F7F80)  # 0x80 in each byte.
 
 
 @kernel(types.void(types.int64, types.int64, writes(types.float32), writes(types.int32, 2)))
@@ -72,7 +71,9 @@ def outline_rows(vectors_at: int, outliner_at: int, floats: Any, outlines: Any) 
             words[:end] = 0
             values[REST:end:STAGE_WORDS] = np.inf
             continue
-        fill_stages(outliner, own, square, np.int64(BYTE_ZERO), np.int64(STAGE_WORDS), words)
+        project(outliner, own, square, np.int64(STAGE_WORDS), words)
+        for stage in range(outliner.stages):
+            round_row_stage(own.coordinates[stage * STAGE_AXES :], words[stage * STAGE_WORDS :])
         if vectors.metric != INNER_PRODUCT:
             values[end + OFFSET] = -square * (1 - outliner.error) / 2
         elif mean_length:
@@ -95,15 +96,18 @@ def score_centres(
             store(scores, i * LANES, sums)
 
 
-@inlined
+@routine
 def _as_query(outline: Any, stages: int, words: Any) -> None:
     """Rewrite an outline's stages as a query's, so that it can be scored against the centres."""
+    coordinates = stack_array(STAGE_AXES, np.float32)
     for stage in range(stages):
-        at, own = stage * QUERY_STAGE_WORDS, outline[stage * STAGE_WORDS :]
-        for i in range(CODE_WORDS):
-            words[at + i] = own[i] ^ _SIGN_BITS
-        words[at + STEP], words[at + REST], words[at + ROUNDING] = own[STEP], 0, 0
-        set_correction(words, at)
+        own = outline[stage * STAGE_WORDS :]
+        small = array_in(own, 0, STAGE_AXES, np.uint8)
+        step = spread(array_in(own, 0, STAGE_WORDS, np.float32)[STEP])
+        for i in range(0, STAGE_AXES, LANES):
+            steps = convert(load(small, i), np.float32) - spread(np.float32(BYTE_ZERO))
+            store(coordinates, i, steps * step)
+        round_query_stage(coordinates, words[stage * QUERY_STAGE_WORDS :])
 
 
 @kernel(types.void(types.int64, writes(types.int32, 2)))

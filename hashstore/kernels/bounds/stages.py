@@ -27,7 +27,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hashstore.kernels.bounds.lanes import add_byte_products, greatest
+from hashstore.kernels.bounds.lanes import MOST_STEPS_IN_A_PAIR, greatest, sum_byte_products
 from hashstore.kernels.bounds.records import (
     BYTE_ZERO,
     CODE_WORDS,
@@ -57,9 +57,16 @@ from hashstore.kernels.vectors.records import INNER_PRODUCT, SKETCH_BLOCK
 from hashstore.kernels.vectors.sketch import multiply
 
 # A query's stage starts with the same words as a row's, but its bytes are signed. ROUNDING is the
-# most that rounding to bytes can add to the product, in units of the row's step. CORRECTION cancels
-# the BYTE_ZERO that was added to each of the row's bytes.
-ROUNDING, CORRECTION = STAGE_WORDS, STAGE_WORDS + 1
+# most that rounding to bytes can add to the product, in units of the row's step.
+#
+# A stage's products are summed in four **strands** of 16 bits each. Adjacent pairs of bytes are
+# dealt to the strands in turn. From CORRECTIONS on, a 16-bit number for each strand cancels the
+# BYTE_ZERO that was added to each of the row's bytes.
+ROUNDING, CORRECTIONS = STAGE_WORDS, STAGE_WORDS + 1
+_STRANDS = 4
+_BYTES_PER_STRAND = STAGE_AXES // _STRANDS
+# If the sizes of a query's bytes in a strand add up to no more than this, its sum fits in 16 bits.
+_MOST_STEPS_IN_A_STRAND = 255
 BLOCK_WORDS = STAGE_WORDS * LANES
 # A longer vector could overflow float32, and a smaller coordinate lose its precision.
 LARGEST_SQUARE, _SMALLEST_COORDINATE = 1e24, 1e-30
@@ -84,29 +91,75 @@ def projection_in(floats: Any, dim: int, stages: int) -> Projection:
 
 
 @routine
-def fill_stages(
-    outliner: Any, own: Projection, error_square: float, zero: int, stride: int, words: Any
-) -> None:
-    """Project the centred vector, and write each stage's bytes, step and rest.
+def project(outliner: Any, own: Projection, error_square: float, stride: int, words: Any) -> None:
+    """Project the centred vector, and write each stage's rest.
 
-    `error_square` is the squared length that the allowance for rounding is a share of. `zero` is
-    added to each byte, and `stride` is the number of words from one stage to the next.
+    `error_square` is the squared length that the allowance for rounding is a share of, and `stride`
+    is the number of words from one stage to the next.
     """
     multiply(own.centred, outliner.axes, own.coordinates)
     floats = array_in(words, 0, len(words), np.float32)
     left = dot(own.centred, own.centred)
     for stage in range(outliner.stages):
-        at, part = stage * stride, own.coordinates[stage * STAGE_AXES : (stage + 1) * STAGE_AXES]
-        largest = max(greatest(magnitude(load(part, 0))), greatest(magnitude(load(part, LANES))))
-        step = np.float32(largest / MOST_STEPS if largest > _SMALLEST_COORDINATE else 0)
-        inverse = spread(np.float32(1 / step if step else 0))
-        small = array_in(words, at, STAGE_AXES, np.int8)
-        for i in range(0, STAGE_AXES, LANES):
-            steps = convert(rounded(load(part, i) * inverse), np.int8)
-            store(small, i, steps ^ spread(np.int8(zero)))
+        part = own.coordinates[stage * STAGE_AXES : (stage + 1) * STAGE_AXES]
         left -= dot(part, part)
         rest = math.sqrt(max(left, 0.0) + _ERRORS_PER_REST * outliner.error * error_square)
-        floats[at + STEP], floats[at + REST] = step, rest + _UNDERFLOW
+        floats[stage * stride + REST] = rest + _UNDERFLOW
+
+
+@inlined
+def _round_to_bytes(coordinates: Any, reach: float, zero: int, words: Any) -> None:
+    """Write a stage's bytes, each plus `zero`, and its step. MOST_STEPS steps make up `reach`."""
+    step = np.float32(reach / MOST_STEPS if reach > _SMALLEST_COORDINATE else 0)
+    inverse = spread(np.float32(1 / step if step else 0))
+    small = array_in(words, 0, STAGE_AXES, np.int8)
+    for i in range(0, STAGE_AXES, LANES):
+        steps = convert(rounded(load(coordinates, i) * inverse), np.int8)
+        store(small, i, steps ^ spread(np.int8(zero)))
+    array_in(words, 0, STAGE_WORDS, np.float32)[STEP] = step
+
+
+@inlined
+def round_row_stage(coordinates: Any, words: Any) -> None:
+    """Write a stage's bytes and step, as an outline has them."""
+    first, second = magnitude(load(coordinates, 0)), magnitude(load(coordinates, LANES))
+    _round_to_bytes(coordinates, max(greatest(first), greatest(second)), BYTE_ZERO, words)
+
+
+@routine
+def round_query_stage(coordinates: Any, words: Any) -> None:
+    """Write all of a query's stage but its rest.
+
+    The step is the finest at which no sum overflows. Rounding can add half a step to each byte.
+    """
+    largest_pair = largest_strand = np.float32(0)
+    for strand in range(_STRANDS):
+        size = np.float32(0)
+        for i in range(2 * strand, STAGE_AXES, 2 * _STRANDS):
+            pair = abs(coordinates[i]) + abs(coordinates[i + 1])
+            largest_pair, size = max(largest_pair, pair), size + pair
+        largest_strand = max(largest_strand, size)
+    reach = MOST_STEPS * max(
+        largest_pair / (MOST_STEPS_IN_A_PAIR - 1),
+        largest_strand / (_MOST_STEPS_IN_A_STRAND - _BYTES_PER_STRAND / 2),
+    )
+    _round_to_bytes(coordinates, reach, 0, words)
+
+    small = array_in(words, 0, STAGE_AXES, np.int8)
+    corrections = array_in(words, CORRECTIONS, _STRANDS, np.int16)
+    for strand in range(_STRANDS):
+        steps = 0
+        for i in range(2 * strand, STAGE_AXES, 2 * _STRANDS):
+            steps += small[i] + small[i + 1]
+        corrections[strand] = -BYTE_ZERO * steps
+
+    floats, most = array_in(words, 0, QUERY_STAGE_WORDS, np.float32), spread(np.float32(0))
+    for i in range(0, STAGE_AXES, LANES):
+        exact = load(coordinates, i)
+        lost = exact - convert(load(small, i), np.float32) * spread(floats[STEP])
+        most = multiply_add(magnitude(exact), spread(np.float32(_HALF_A_STEP)), most)
+        most = multiply_add(magnitude(lost), spread(np.float32(MOST_STEPS)), most)
+    floats[ROUNDING] = total(most)
 
 
 @routine
@@ -133,26 +186,10 @@ def prepare(
             return False
         query.weight, query.base = 1.0, square * (1 - outliner.error) / 2
         query.factor = outliner.scale**2 * (1 + outliner.error) / 2
-    fill_stages(outliner, own, square, np.int64(0), np.int64(QUERY_STAGE_WORDS), words)
-    floats = array_in(words, 0, len(words), np.float32)
+    project(outliner, own, square, np.int64(QUERY_STAGE_WORDS), words)
     for stage in range(outliner.stages):
-        at = stage * QUERY_STAGE_WORDS
-        small, most = array_in(words, at, STAGE_AXES, np.int8), spread(np.float32(0))
-        for i in range(0, STAGE_AXES, LANES):
-            exact = load(own.coordinates, stage * STAGE_AXES + i)
-            lost = exact - convert(load(small, i), np.float32) * spread(floats[at + STEP])
-            most = multiply_add(magnitude(exact), spread(np.float32(_HALF_A_STEP)), most)
-            most = multiply_add(magnitude(lost), spread(np.float32(MOST_STEPS)), most)
-        floats[at + ROUNDING] = total(most)
-        set_correction(words, at)
+        round_query_stage(own.coordinates[stage * STAGE_AXES :], words[stage * QUERY_STAGE_WORDS :])
     return True
-
-
-@inlined
-def set_correction(words: Any, at: int) -> None:
-    small = array_in(words, at, STAGE_AXES, np.int8)
-    steps = convert(load(small, 0), np.float32) + convert(load(small, LANES), np.float32)
-    words[at + CORRECTION] = -BYTE_ZERO * np.int32(total(steps))
 
 
 @inlined
@@ -170,8 +207,9 @@ def threshold(metric: int, query: Any, limit: float, share: float) -> np.float32
 class QueryStage(NamedTuple):
     """One stage of a query, with each number in every lane."""
 
-    codes: Any
-    correction: Any
+    even_words: Any
+    odd_words: Any
+    corrections: Any
     step: Any
     rounding: Any
     rest: Any
@@ -182,17 +220,9 @@ def query_stage(words: Any, stage: int, rounding_share: float) -> QueryStage:
     own = array_in(words, stage * QUERY_STAGE_WORDS, QUERY_STAGE_WORDS, np.int32)
     floats = array_in(own, 0, QUERY_STAGE_WORDS, np.float32)
     return QueryStage(
-        (
-            spread(own[0]),
-            spread(own[1]),
-            spread(own[2]),
-            spread(own[3]),
-            spread(own[4]),
-            spread(own[5]),
-            spread(own[6]),
-            spread(own[7]),
-        ),
-        spread(own[CORRECTION]),
+        (spread(own[0]), spread(own[2]), spread(own[4]), spread(own[6])),
+        (spread(own[1]), spread(own[3]), spread(own[5]), spread(own[7])),
+        (spread(own[CORRECTIONS]), spread(own[CORRECTIONS + 1])),
         spread(floats[STEP]),
         spread(np.float32(floats[ROUNDING] * rounding_share)),
         spread(floats[REST]),
@@ -205,17 +235,16 @@ def block_address(table: Any, stage: int, block: int) -> int:
 
 
 @inlined
+def _every_other_word(address: int, first: int) -> Any:
+    words = array_at(address + 4 * LANES * first, (CODE_WORDS - first) * LANES, np.int32)
+    return load(words, 0), load(words, 2 * LANES), load(words, 4 * LANES), load(words, 6 * LANES)
+
+
+@inlined
 def add_stage(query: QueryStage, address: int, sums: Any) -> Any:
     """The sums of a block's rows, with the stage at this address added."""
-    words, codes = array_at(address, CODE_WORDS * LANES, np.int32), query.codes
-    even = add_byte_products(query.correction, load(words, 0), codes[0])
-    odd = add_byte_products(spread(np.int32(0)), load(words, LANES), codes[1])
-    even = add_byte_products(even, load(words, 2 * LANES), codes[2])
-    odd = add_byte_products(odd, load(words, 3 * LANES), codes[3])
-    even = add_byte_products(even, load(words, 4 * LANES), codes[4])
-    odd = add_byte_products(odd, load(words, 5 * LANES), codes[5])
-    even = add_byte_products(even, load(words, 6 * LANES), codes[6])
-    odd = add_byte_products(odd, load(words, 7 * LANES), codes[7])
+    even = sum_byte_products(query.corrections[0], _every_other_word(address, 0), query.even_words)
+    odd = sum_byte_products(query.corrections[1], _every_other_word(address, 1), query.odd_words)
     in_row_steps = multiply_add(convert(even + odd, np.float32), query.step, query.rounding)
     steps = load(array_at(address, BLOCK_WORDS, np.float32), STEP * LANES)
     return multiply_add(in_row_steps, steps, sums)
