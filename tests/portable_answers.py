@@ -15,6 +15,11 @@ vectors = (
     rng.standard_normal((50, 24))[rng.integers(50, size=5000)] + rng.random((5000, 24))
 ).astype("f4")
 points = rng.integers(0, 100, (600, 3)).tolist()
+# Whole numbers, since a product of floats may be rounded differently on another processor.
+embeddings = (
+    rng.integers(-9, 10, (6000, 6)) @ rng.integers(-9, 10, (6, 96))
+    + rng.integers(-3, 4, (6000, 96))
+).astype("f4") / 256
 
 
 def manhattan(first, second):
@@ -40,6 +45,11 @@ with hashstore.open(path) as store:
         for method in ("qsrank", "lattice"):
             store.vectors(method, 24).add_many(vectors)
             store[method].tune(recall=0.8, method=method)
+        for metric in ("cosine", "ip"):
+            store.vectors(metric, 96, metric=metric).index_fields("part")
+            store[metric].add_many(embeddings, payloads=[{"part": i % 5} for i in range(6000)])
+            store[metric].tune(recall=0.8, method="cells")
+        store.codes("sets", 200, metric="tanimoto").add_many(codes[200])
         store.objects("points", manhattan).add_many(points)
         store.objects("points", manhattan).tune(recall=0.8, k=1, method="dbh", pivots=16)
 
@@ -51,5 +61,12 @@ with hashstore.open(path) as store:
     for method in ("qsrank", "lattice"):
         show_searches(store[method], vectors[:40], method="scan")
         show_searches(store[method], vectors[:40], recall=0.8, method=method)
+    for metric in ("cosine", "ip"):
+        show_searches(store[metric], embeddings[:40], method="bounds")
+        show_searches(store[metric], embeddings[:40], where={"part": {"$gte": 2}})
+        show_searches(store[metric], embeddings[:40], recall=0.8, method="cells")
+    show("vector pairs", sorted(store["cosine"].pairs(0.01)))
+    show_searches(store["sets"], codes[200][:40], k=7)
+    show("Tanimoto pairs", sorted(store["sets"].pairs(0.1)))
     show_searches(store.objects("points", manhattan), points[:40], k=1, recall=0.8, method="dbh")
     assert all(store[name].check().ok for name in store.names())
