@@ -35,7 +35,7 @@ DATA = {
 }
 QUERIES, ROUNDS, TARGETS = 1000, 3, (0.9, 0.95, 0.99)
 COSINE_RADIUS = 0.1
-# A scan is timed on this many queries alone, and on this many in a batch.
+# A scan is timed on this many queries alone, and on at least this many in a batch.
 SCANS_ALONE, SCANS_IN_A_BATCH = 20, 500
 # The peers that are slow to answer get fewer queries.
 LANCE_QUERIES = 200
@@ -82,7 +82,9 @@ def recall_of_rows(bench: Bench, found: np.ndarray, truth: hashstore.BatchHits) 
 def exact(bench: Bench) -> None:
     items, is_cosine = bench.builder.items, bench.builder.metric == "cosine"
     index, flat = bench.filled("exact"), bench.builder.faiss_flat()
-    few, many = bench.queries[:SCANS_ALONE], bench.queries[:SCANS_IN_A_BATCH]
+    # faiss multiplies matrices, which is much faster, only if a batch has enough values.
+    batch_size = max(SCANS_IN_A_BATCH, faiss.cvar.distance_compute_blas_threshold // items.shape[1])
+    few, many = bench.queries[:SCANS_ALONE], bench.queries[:batch_size]
     scanned = index.search_many(many, K)
     # Descriptors have no natural radius, so theirs is one at which few have a neighbour.
     radius = COSINE_RADIUS if is_cosine else float(np.quantile(scanned.distances[::K], 0.02))
@@ -94,7 +96,7 @@ def exact(bench: Bench) -> None:
 
     assert index.search_many(many, K) == scanned
     assert recall_of_rows(bench, flat.search(many, K)[1], scanned) > 0.999
-    share = items[:SCANS_IN_A_BATCH]
+    share = items[:batch_size]
     ends, _, rights = flat.range_search(share, threshold)
     their_pairs = np.sum(rights > np.repeat(np.arange(len(share)), np.diff(ends).astype(int)))
     own_pairs = np.sum(lefts < len(share))
