@@ -64,4 +64,4 @@ def tested(
 
 @cache
 def _test_address() -> int:
-    return kernels.filters.matching.row_matches_address()
+    return kernels.filters.matching.row_matches.entry_point()

@@ -136,8 +136,3 @@ def keep_matches(payloads_address: int, program: Any, rows: Any, distances: Any,
             rows[count], distances[count] = rows[i], distances[i]
             count += 1
     return count
-
-
-def row_matches_address() -> int:
-    (compiled,) = row_matches.load().overloads.values()  # type: ignore[attr-defined]
-    return types.CompileResultWAP(compiled).__wrapper_address__()

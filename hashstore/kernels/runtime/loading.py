@@ -50,6 +50,11 @@ class Kernel:
                 self.__call__ = self._compiled = self._compiled or self._compile()
         return self._compiled
 
+    def entry_point(self) -> int:
+        """Where the kernel's C function is, for other kernels to call. It is never unloaded."""
+        (compiled,) = self.load().overloads.values()  # type: ignore[attr-defined]
+        return numba.types.CompileResultWAP(compiled).__wrapper_address__()
+
     def _load_and_call(self, *arguments: Any) -> Any:
         return self.load()(*arguments)
 
