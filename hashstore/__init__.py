@@ -6,8 +6,6 @@ Everything else is private.
 
 from hashstore import encode
 from hashstore.arguments import Code, Vector, Where
-from hashstore.codes.forms import as_codes
-from hashstore.codes.index import CodeIndex
 from hashstore.errors import (
     BusyError,
     ClosedError,
@@ -20,12 +18,14 @@ from hashstore.errors import (
     SchemaError,
     StorageError,
 )
-from hashstore.index.base import Index
-from hashstore.objects.index import ObjectIndex
+from hashstore.index import Index
+from hashstore.kinds.codes.forms import as_codes
+from hashstore.kinds.codes.index import CodeIndex
+from hashstore.kinds.objects.index import ObjectIndex
+from hashstore.kinds.vectors.index import VectorIndex
 from hashstore.reports import CheckReport, IndexInfo, TuneReport
 from hashstore.results import BatchHits, Hit, Hits, Pair, Record, SearchStats
 from hashstore.store import Store, open
-from hashstore.vectors.index import VectorIndex
 
 __version__ = "0.2.0"
 

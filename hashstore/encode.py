@@ -13,8 +13,8 @@ import mmh3
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hashstore.codes.forms import check_bits, show
 from hashstore.errors import InputError
+from hashstore.kinds.codes.forms import check_bits, show
 
 __all__ = ["RandomProjection", "signs", "simhash"]
 
@@ -52,7 +52,7 @@ def simhash(text: str, bits: int = 64) -> int:
     bits = check_bits(bits)
     if not isinstance(text, str):
         raise InputError(f"expected one text as str, got {show(text)}; decode bytes first")
-    tokens = [token.encode("utf-8", "surrogatepass") for token in _tokens(text)]
+    tokens = [token.encode("utf-8", "surrogatepass") for token in words_of(text)]
     features = {*tokens, *map(b" ".join, pairwise(tokens))}
     code = 0
     for first in range(0, bits, _DIGEST_BITS):
@@ -65,7 +65,7 @@ def simhash(text: str, bits: int = 64) -> int:
     return code
 
 
-def _tokens(text: str) -> list[str]:
+def words_of(text: str) -> list[str]:
     """Words, and overlapping pairs of characters in scripts that put no spaces between words."""
     text = unicodedata.normalize("NFKC", text).casefold()
     if text.isascii():

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, overload
 
 import numpy as np
 
-from hashstore import dataframes
+from hashstore.io import dataframes
 from hashstore.methods import METHODS
 
 Key = int | str

@@ -11,8 +11,6 @@ from typing import Any, Self, TypeVar
 import numpy as np
 
 from hashstore.arguments import VectorDtype, VectorMetric
-from hashstore.codes.index import CodeIndex
-from hashstore.codes.metrics import MetricName
 from hashstore.errors import (
     ClosedError,
     FormatVersionError,
@@ -20,12 +18,14 @@ from hashstore.errors import (
     SchemaError,
 )
 from hashstore.forking import load
-from hashstore.index.base import Index
-from hashstore.objects.index import ObjectIndex
+from hashstore.index import Index
+from hashstore.kinds.codes.index import CodeIndex
+from hashstore.kinds.codes.metrics import MetricName
+from hashstore.kinds.objects.index import ObjectIndex
+from hashstore.kinds.vectors.index import VectorIndex
 from hashstore.storage.catalog import Catalog
 from hashstore.storage.files import Access, IndexFiles
 from hashstore.storage.manifest import Pointer
-from hashstore.vectors.index import VectorIndex
 
 _KINDS: dict[str, type[Index]] = {kind.kind: kind for kind in (CodeIndex, VectorIndex, ObjectIndex)}
 
@@ -354,7 +354,7 @@ class Store:
 
     def _table_reader(self) -> Any:
         """The module behind `add_table`. It is in a higher layer, so indexes cannot import it."""
-        return load("hashstore.reading.importing")
+        return load("hashstore.io.reading.importing")
 
     def _pointer(self, name: str) -> Pointer | None:
         self._require_open()

@@ -9,7 +9,7 @@ import hypothesis
 import pytest
 
 import hashstore
-from hashstore.index import merge_policy
+from hashstore.engine.upkeep import merge_policy
 
 hypothesis.settings.register_profile(
     "seeded",

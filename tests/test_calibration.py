@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
-from hashstore.index.calibration import Measurements, Schedule, climb, far_recalls
-from hashstore.index.query import Answers
-from hashstore.index.tuning import assured_recall, fewest_queries
+from hashstore.engine.search.request import Answers
+from hashstore.engine.tuning.calibration import Measurements, Schedule, climb, far_recalls
+from hashstore.engine.tuning.fitting import assured_recall, fewest_queries
 
 EFFORTS = 1.3 ** np.arange(25)
 

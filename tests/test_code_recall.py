@@ -6,10 +6,10 @@ import math
 import numpy as np
 import pytest
 
-from hashstore.codes.layout import Tuning
-from hashstore.codes.stopping import meeting_chances
-from hashstore.codes.tuning import subset_lengths, trial
-from hashstore.index import codec
+from hashstore.engine.rows import codec
+from hashstore.kinds.codes.layout import Tuning
+from hashstore.kinds.codes.stopping import meeting_chances
+from hashstore.kinds.codes.tuning import subset_lengths, trial
 
 DOCUMENTS, CHUNKS, QUERIES = 600, 20, 300
 # Standard errors of the mean. A true recall at the target fails one time in 700.

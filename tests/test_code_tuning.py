@@ -6,13 +6,13 @@ import pytest
 from model import answer, brute_force, clustered_codes
 
 import hashstore
-from hashstore.codes.hashing import unpacked
-from hashstore.codes.tuning import exact as exact_tuner
-from hashstore.codes.tuning import subset_lengths, trial
-from hashstore.codes.tuning.assignment import BitStatistics
-from hashstore.codes.tuning.retrieval import retrieval_curve
-from hashstore.codes.tuning.subset_design import design_subsets
-from hashstore.codes.tuning.subset_lengths import choose_subset_lengths
+from hashstore.kinds.codes.hashing import unpacked
+from hashstore.kinds.codes.tuning import exact as exact_tuner
+from hashstore.kinds.codes.tuning import subset_lengths, trial
+from hashstore.kinds.codes.tuning.assignment import BitStatistics
+from hashstore.kinds.codes.tuning.retrieval import retrieval_curve
+from hashstore.kinds.codes.tuning.subset_design import design_subsets
+from hashstore.kinds.codes.tuning.subset_lengths import choose_subset_lengths
 
 
 @pytest.fixture(autouse=True)

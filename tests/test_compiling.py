@@ -42,7 +42,7 @@ def test_another_release_of_numba_compiles_without_shortcuts(tmp_path):
     ("edited", "renames"),
     [
         ("methods.py", True),
-        ("kernels/vectors/records.py", True),
+        ("kernels/vectors/structs.py", True),
         ("kernels/runtime/intrinsics.py", True),
         ("kernels/runtime/jit.py", True),
         ("kernels/runtime/shortcuts.py", True),

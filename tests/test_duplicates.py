@@ -7,8 +7,8 @@ from model import clustered_codes, connected, distances_to
 from sharing.processes import starting
 
 import hashstore
-from hashstore.codes import join
-from hashstore.index import duplicates
+from hashstore.engine.joins import duplicates
+from hashstore.kinds.codes import join
 
 
 def true_pairs(codes, radius, others=None):

@@ -4,9 +4,9 @@ import mmh3
 import numpy as np
 import pytest
 
-from hashstore.codes.forms import as_codes
 from hashstore.encode import RandomProjection, signs, simhash
 from hashstore.errors import InputError
+from hashstore.kinds.codes.forms import as_codes
 
 
 def simhash_by_the_manual(tokens, bits):

@@ -12,8 +12,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from hashstore.codes.forms import ItemError, as_codes, check_bits, pack_code, packed_chunks
 from hashstore.errors import InputError
+from hashstore.kinds.codes.forms import ItemError, as_codes, check_bits, pack_code, packed_chunks
 
 WIDTHS = [1, 2, 3, 4, 7, 8, 9, 12, 16, 32, 42, 63, 64, 65, 128, 167, 256, 16383, 16384]
 HEX = "9e3cc1f0f0c3e7c0"

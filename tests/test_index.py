@@ -14,8 +14,10 @@ from hypothesis import given
 
 import hashstore
 from hashstore import InputError
-from hashstore.codes import index as code_index
-from hashstore.index import codec, key_input, lookup, merge_policy, row_writer
+from hashstore.engine.rows import codec, key_input, lookup
+from hashstore.engine.upkeep import merge_policy
+from hashstore.engine.write import row_writer
+from hashstore.kinds.codes import index as code_index
 
 
 @pytest.fixture

@@ -7,7 +7,7 @@ import pytest
 from sharing.processes import symlink
 
 import hashstore
-from hashstore.index import codec
+from hashstore.engine.rows import codec
 from hashstore.storage import opening
 
 

@@ -22,8 +22,9 @@ from model import Model, clustered_codes
 from sharing.processes import PATIENCE, Child, Flag, harms_open_files, in_child, in_thread
 
 import hashstore
-from hashstore.index import rewrite, rows
-from hashstore.index.key_input import Keys
+from hashstore.engine.rows import rows
+from hashstore.engine.rows.key_input import Keys
+from hashstore.engine.upkeep import rewrite
 from hashstore.storage import segment_writer
 
 

@@ -5,9 +5,9 @@ import pytest
 from model import answer, brute_force, clustered_codes
 
 import hashstore
-from hashstore.codes import searcher, slabs
-from hashstore.codes.tuning import exact, trial
-from hashstore.kernels.hamming.records import STRIP_ROWS
+from hashstore.kernels.hamming.structs import STRIP_ROWS
+from hashstore.kinds.codes import searcher, slabs
+from hashstore.kinds.codes.tuning import exact, trial
 from hashstore.storage.tables import PLAIN
 
 

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import hashstore
-from hashstore.index.pair_stream import PairStream
+from hashstore.engine.joins.pair_stream import PairStream
 
 
 def public_objects():

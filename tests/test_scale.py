@@ -11,16 +11,16 @@ from model import answer, brute_force, clustered_codes
 
 import hashstore
 from hashstore import kernels
-from hashstore.codes import paged_search
-from hashstore.codes.costs import usual_costs
-from hashstore.codes.directory import Directory, SegmentTables
-from hashstore.codes.layout import UNTUNED
-from hashstore.codes.metrics import Hamming
-from hashstore.codes.searcher import Plan, Searcher
-from hashstore.index import merge_policy
-from hashstore.index.rewrite import Copy
-from hashstore.index.tables import build_table
-from hashstore.kernels.hamming.records import MIH
+from hashstore.engine.tables.building import build_table
+from hashstore.engine.upkeep import merge_policy
+from hashstore.engine.upkeep.rewrite import Copy
+from hashstore.kernels.hamming.structs import MIH
+from hashstore.kinds.codes import paged_search
+from hashstore.kinds.codes.costs import usual_costs
+from hashstore.kinds.codes.directory import Directory, SegmentTables
+from hashstore.kinds.codes.layout import UNTUNED
+from hashstore.kinds.codes.metrics import Hamming
+from hashstore.kinds.codes.searcher import Plan, Searcher
 from hashstore.storage import arrays, paging, system, tables, tombstones
 from hashstore.storage.mapping import MappedFile
 

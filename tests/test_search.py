@@ -7,7 +7,7 @@ import pytest
 from model import answer, brute_force, clustered_codes
 
 import hashstore
-from hashstore.codes import searcher
+from hashstore.kinds.codes import searcher
 
 METHODS = ("scan", "mih", "auto")
 

@@ -11,8 +11,8 @@ from sharing.processes import in_child, in_thread, module_of_posix
 
 import hashstore
 from hashstore import kernels
-from hashstore.index import upkeep
-from hashstore.index.query import thread_count
+from hashstore.engine.search.request import thread_count
+from hashstore.engine.upkeep import after_write
 from hashstore.storage import idle, locks, machine, paging
 from hashstore.storage.system import containers
 
@@ -235,7 +235,7 @@ def test_a_few_large_payloads_count_for_their_size(store, in_batches):
 
 
 def test_an_index_too_large_to_compact_in_a_write_only_advises(store, monkeypatch):
-    monkeypatch.setattr(upkeep, "MOST_LIVE_BYTES", 1 << 20)
+    monkeypatch.setattr(after_write, "MOST_LIVE_BYTES", 1 << 20)
     index = store.codes(NAME, 64)
     index.add_many(range(100), payloads=[bytes(20_000)] * 99 + [bytes(20 << 20)])
     index.delete(99)

@@ -8,8 +8,8 @@ from model import answer, connected
 
 import hashstore
 from hashstore import kernels
-from hashstore.codes import metrics, searcher
-from hashstore.kernels.hamming.records import FRACTION_BITS
+from hashstore.kernels.hamming.structs import FRACTION_BITS
+from hashstore.kinds.codes import metrics, searcher
 
 SMILES = [
     f"{head}{ring}{tail}"

@@ -23,7 +23,7 @@ from uuid import UUID
 import numpy as np
 
 import hashstore
-from hashstore.index import merge_policy
+from hashstore.engine.upkeep import merge_policy
 from hashstore.storage.seal import FORMAT
 
 # Segments are short here, so that the archive is small. The format does not depend on it.

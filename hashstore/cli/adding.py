@@ -9,38 +9,33 @@ from pathlib import Path
 from typing import Any
 
 import hashstore
-from hashstore.cli import media, opening
+from hashstore import plumbing
+from hashstore.cli import encoding, opening
 from hashstore.cli.filtering import where_of
+from hashstore.cli.media.encoders import Encoder
 from hashstore.cli.output import note, progress_bar
-from hashstore.cli.parser import KIND_OF_METRIC, UsageError
+from hashstore.cli.parser import UsageError
 from hashstore.errors import Error, InputError, SchemaError
 from hashstore.interrupts import clear_frames
-from hashstore.media.encoders import Encoder
-from hashstore.reading.escaping import escape_field, unescape_field
-from hashstore.reading.fields import indexed_types
-from hashstore.reading.importing import import_rows
-from hashstore.reading.inputs import Input, open_input
-from hashstore.reading.keys import as_int_key
-from hashstore.reading.model import (
+from hashstore.io.reading.escaping import escape_field, unescape_field
+from hashstore.io.reading.fields import indexed_types
+from hashstore.io.reading.importing import import_rows
+from hashstore.io.reading.inputs import Input, open_input
+from hashstore.io.reading.keys import as_int_key
+from hashstore.io.reading.model import (
     BLOCK_ROWS,
-    ITEM_NAMES,
     ReadOptions,
     Rejects,
     Settings,
     counted,
+    item_name_of,
     shown,
 )
-from hashstore.reading.streams import Source, Text
+from hashstore.io.reading.streams import Source, Text
+from hashstore.kinds import REGISTERED
 
-_KIND_OF_FLAG = {
-    "bits": "codes",
-    "multi": "codes",
-    "form": "codes",
-    "encoder": "codes",
-    "dim": "vectors",
-    "dtype": "vectors",
-    "distance": "objects",
-}
+# Flags that are not settings, but suit only one kind.
+_KIND_OF_FLAG = {"form": "codes", "encoder": "codes", "distance": "objects"}
 
 
 def add(arguments: Namespace) -> None:
@@ -54,7 +49,7 @@ def add(arguments: Namespace) -> None:
             _adopt_stored(settings, store[arguments.index])
             index = opening.open_with_distance(store, arguments)
             options.held_types = indexed_types(index)
-        encoder = media.encoder_for_add(arguments, settings)
+        encoder = encoding.encoder_for_add(arguments, settings)
         with _open_rows(arguments, encoder, options, settings) as rows:
             is_new = index is None
             if index is None:
@@ -66,7 +61,7 @@ def add(arguments: Namespace) -> None:
                     index.index_fields(*fields)
                 if encoder and rows is None:
                     _remember(index, encoder)
-                    added = media.add_files(index, encoder, arguments)
+                    added = encoding.add_files(index, encoder, arguments)
                 else:
                     if not encoder and settings.encoder and is_new:  # The export names one.
                         encoder = Encoder.checked(settings.encoder, settings.bits)
@@ -75,11 +70,11 @@ def add(arguments: Namespace) -> None:
                 if is_new:
                     clear_frames(error)  # They hold maps, and Windows cannot remove a mapped file.
                     with suppress(Error):
-                        store._catalog.drop_if_unused(index._files)
+                        plumbing.drop_if_unused(store, index)
                 raise
         if not is_new and len(fields) > len(options.held_types):
             index.index_fields(*fields)
-        what = counted(added, ITEM_NAMES[index.kind])
+        what = counted(added, item_name_of(index.kind))
         target = f"new index {index.name!r} ({_summary(index)})" if is_new else repr(index.name)
         note(f"added {what} to {target}, which now holds {counted(len(index), 'key')}")
 
@@ -90,13 +85,17 @@ def _open_rows(
     """A context that gives the input's rows, or None where each file is an item."""
     if encoder is None:
         return open_input(arguments.file, options, settings)
-    if media.reads_files(arguments, encoder):
+    if encoding.reads_files(arguments, encoder):
         return nullcontext()
-    return media.open_texts(arguments, arguments.file, options, settings)
+    return encoding.open_texts(arguments, arguments.file, options, settings)
 
 
 def _flagged_settings(arguments: Namespace) -> Settings:
-    kinds = {**_KIND_OF_FLAG, "metric": KIND_OF_METRIC.get(arguments.metric)}
+    kinds = {flag.name: kind.name for kind in REGISTERED.values() for flag in kind.settings}
+    kinds |= _KIND_OF_FLAG
+    for kind in REGISTERED.values():
+        if arguments.metric in kind.metrics:
+            kinds["metric"] = kind.name
     flagged = {kind: flag for flag, kind in kinds.items() if getattr(arguments, flag) is not None}
     if len(flagged) > 1:
         clashes = " and ".join(f"--{flag} is for {kind}" for kind, flag in flagged.items())
@@ -104,7 +103,9 @@ def _flagged_settings(arguments: Namespace) -> Settings:
         raise UsageError(f"{clashes}; an index holds one kind")
     given = {name: getattr(arguments, name) for name in vars(Settings()) if name in vars(arguments)}
     given["metric"] = "tanimoto" if arguments.metric == "jaccard" else arguments.metric
-    return Settings(next(iter(flagged), None), **given)
+    settings = Settings(next(iter(flagged), None))
+    vars(settings).update(given)
+    return settings
 
 
 def _adopt_stored(settings: Settings, index: Any) -> None:
@@ -120,11 +121,9 @@ def _adopt_stored(settings: Settings, index: Any) -> None:
 
 
 def _create(store: Any, arguments: Namespace, settings: Settings) -> Any:
-    name = arguments.index
-    if settings.kind == "codes":
-        return store.codes(name, settings.bits, multi=settings.multi, metric=settings.metric)
-    if settings.kind == "vectors":
-        return store.vectors(name, settings.dim, metric=settings.metric, dtype=settings.dtype)
+    name, kind = arguments.index, REGISTERED[str(settings.kind)]
+    if not kind.needs_distance:
+        return plumbing.open_index(store, kind.name, name, settings.of_new_index())
     if not arguments.distance:
         raise UsageError("the file holds objects, so give --distance MODULE:FUNCTION")
     return store.objects(name, opening.load_distance(arguments.distance), batched=arguments.batched)
@@ -150,7 +149,7 @@ def _store_kept_on_success(path: Path, timeout: float) -> Iterator[Any]:
     except BaseException:
         with suppress(Error, OSError):
             if is_new:
-                store._catalog.remove_if_empty()
+                plumbing.remove_if_empty(store)
                 for folder in missing:
                     folder.rmdir()
         raise

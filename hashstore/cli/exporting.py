@@ -7,13 +7,19 @@ from itertools import islice
 from typing import Any
 from urllib.parse import quote
 
-from hashstore import dataframes
+from hashstore import plumbing
 from hashstore.cli import opening
 from hashstore.cli.filtering import where_of
 from hashstore.cli.output import destination, progress_bar, write_parquet, write_rows
-from hashstore.reading.model import EXPORT_FIELD, EXPORT_MARK, ITEM_NAMES, Settings
+from hashstore.io import dataframes
+from hashstore.io.reading.model import (
+    EXPORT_FIELD,
+    EXPORT_MARK,
+    Settings,
+    item_name_of,
+)
+from hashstore.io.tagged_json import dump_json
 from hashstore.results import Record
-from hashstore.tagged_json import dump_json
 
 _RECORDS_PER_PART = 4096
 
@@ -30,7 +36,7 @@ def export(arguments: Namespace) -> None:
         if parquet_file:
             write_parquet(parquet_file, _arrow_parts(index, records, described))
             return
-        names = ["key", ITEM_NAMES[index.kind], "payload"]
+        names = ["key", item_name_of(index.kind), "payload"]
         rows = _rows(index, records)
         if arguments.json:
             # The settings are a field of the first record, so that every line is an item.
@@ -49,19 +55,12 @@ def _arrow_parts(index: Any, records: Iterator[Record], settings: dict[str, Any]
     metadata = {EXPORT_FIELD: json.dumps(settings)}
     while True:
         part = list(islice(records, _RECORDS_PER_PART))
-        yield dataframes.to_arrow(index._arrow_columns(part), metadata, lists_as_json=True)
+        yield dataframes.to_arrow(plumbing.arrow_columns(index, part), metadata, lists_as_json=True)
         if len(part) < _RECORDS_PER_PART:
             return
 
 
 def _rows(index: Any, records: Iterator[Record]) -> Iterator[tuple[Any, Any, Any]]:
-    kind = index.kind
-    bits, multi = (index.bits, index.multi) if kind == "codes" else (0, False)
-    # Packed bytes pad on the right, and hex on the left.
-    padding, digits = -bits % 8, -(-bits // 4)
     for key, item, payload in records:
-        if kind == "codes":
-            for code in item if multi else [item]:
-                yield key, f"{int.from_bytes(code) >> padding:0{digits}x}", payload
-        else:
-            yield key, item.tolist() if kind == "vectors" else item, payload
+        for value in plumbing.exported_items(index, item):
+            yield key, value, payload

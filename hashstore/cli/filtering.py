@@ -6,9 +6,9 @@ from typing import Any
 from hashstore.cli.output import note
 from hashstore.cli.parser import UsageError
 from hashstore.errors import InputError
-from hashstore.reading import fields
-from hashstore.reading.model import Bad
-from hashstore.tagged_json import JSON_DECODER
+from hashstore.io.reading import fields
+from hashstore.io.reading.model import Bad
+from hashstore.io.tagged_json import JSON_DECODER
 
 _COMPARISON = re.compile(r"\s*([^<>=!]+?)\s*(>=|<=|!=|==|=|>|<)\s*(.*?)\s*", re.DOTALL)
 _ORDERINGS = {">": "$gt", ">=": "$gte", "<": "$lt", "<=": "$lte"}

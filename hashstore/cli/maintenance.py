@@ -12,18 +12,13 @@ from hashstore.cli import opening, plot
 from hashstore.cli.output import note
 from hashstore.cli.parser import UsageError
 from hashstore.errors import CorruptionError, FormatVersionError, InputError
-from hashstore.reading.inputs import open_input
-from hashstore.reading.model import Rejects, Settings
+from hashstore.io.reading.inputs import open_input
+from hashstore.io.reading.model import Rejects, Settings, is_free_form
+from hashstore.io.tagged_json import dump_json
+from hashstore.kinds import REGISTERED
 from hashstore.reports import CheckReport
-from hashstore.tagged_json import dump_json
 
 MOST_TUNING_QUERIES = 100_000
-_TUNING_FLAGS = {
-    "projection": "vectors",
-    "pivots": "objects",
-    "levels": "objects",
-    "max_calls": "objects",
-}
 
 
 def _for_each_index(
@@ -116,14 +111,7 @@ def tune(arguments: Namespace) -> None:
         plot.require_drawable(arguments.plot)
     with opening.open_store(arguments) as store:
         index = opening.open_with_distance(store, arguments)
-        extras = {name: getattr(arguments, name) for name in _TUNING_FLAGS}
-        extras = {name: value for name, value in extras.items() if value is not None}
-        for name in extras:
-            if _TUNING_FLAGS[name] != index.kind:
-                raise UsageError(
-                    f"--{name.replace('_', '-')} is for {_TUNING_FLAGS[name]}, "
-                    f"and {index.name!r} holds {index.kind}"
-                )
+        extras = _tuning_options(index, arguments)
         report = index.tune(
             recall=arguments.recall,
             radius=arguments.radius,
@@ -145,6 +133,22 @@ def tune(arguments: Namespace) -> None:
         note(f"this tuning measured no curve, so {arguments.plot} was not written")
 
 
+def _tuning_options(index: Any, arguments: Namespace) -> dict[str, Any]:
+    """The flags that were given, of those that only one kind has."""
+    given = {}
+    for kind in REGISTERED.values():
+        for flag in kind.tuning_options:
+            if (value := getattr(arguments, flag.name)) is None:
+                continue
+            if kind.name != index.kind:
+                raise UsageError(
+                    f"--{flag.name.replace('_', '-')} is for {kind.name}, "
+                    f"and {index.name!r} holds {index.kind}"
+                )
+            given[flag.name] = value
+    return given
+
+
 def _tuning_queries(index: Any, arguments: Namespace) -> Any:
     queries: list[Any] = []
     options, settings = opening.read_options(arguments), opening.query_settings(index)
@@ -159,4 +163,4 @@ def _tuning_queries(index: Any, arguments: Namespace) -> Any:
     reject.report()
     if not queries:
         raise InputError(f"{source.name} holds no queries")
-    return queries if index.kind == "objects" else np.array(queries)
+    return queries if is_free_form(index.kind) else np.array(queries)

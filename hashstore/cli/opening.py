@@ -14,7 +14,8 @@ import hashstore
 from hashstore.cli.output import note
 from hashstore.cli.parser import UsageError
 from hashstore.errors import Error, InputError
-from hashstore.reading.model import ReadOptions, Settings
+from hashstore.io.reading.model import ReadOptions, Settings
+from hashstore.kinds import REGISTERED
 
 
 def open_store(arguments: Namespace) -> "hashstore.Store":
@@ -41,7 +42,7 @@ def open_index(store: "hashstore.Store", name: str) -> Any:
 def open_with_distance(store: Any, arguments: Namespace) -> Any:
     """Open an index for a command that measures distances."""
     index = open_index(store, arguments.index)
-    if index.kind != "objects":
+    if not REGISTERED[index.kind].needs_distance:
         if arguments.distance:
             raise UsageError(f"--distance is for objects, and {index.name!r} holds {index.kind}")
         return index

@@ -11,9 +11,9 @@ from typing import Any
 from tqdm import tqdm
 
 from hashstore.cli.parser import UsageError
-from hashstore.dataframes import optional
-from hashstore.reading.escaping import escape_field
-from hashstore.tagged_json import dump_json
+from hashstore.io.dataframes import optional
+from hashstore.io.reading.escaping import escape_field
+from hashstore.io.tagged_json import dump_json
 
 _BYTES_PER_ROW_GROUP = 1 << 25
 

@@ -7,14 +7,12 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from hashstore import __version__
+from hashstore.kinds import REGISTERED
+from hashstore.kinds.description import Flag
 from hashstore.methods import METHODS
 
 Parser = argparse.ArgumentParser
 
-KIND_OF_METRIC = {
-    **dict.fromkeys(("hamming", "tanimoto", "jaccard"), "codes"),
-    **dict.fromkeys(("l2", "cosine", "ip"), "vectors"),
-}
 _FORMATS = (
     *("csv", "tsv", "lines", "json", "jsonl", "json-rows", "json-columns", "word-vectors", "fps"),
     *("parquet", "arrow", "xlsx", "npy", "fvecs", "bvecs", "fbin", "u8bin", "i8bin"),
@@ -149,6 +147,16 @@ def _switch(parser: Any, flag: str, help: str) -> None:
     parser.add_argument(flag, action="store_true", help=help)
 
 
+def _flag_of_kind(parser: Any, flag: Flag) -> None:
+    takes: dict[Any, dict[str, Any]] = {
+        int: {"type": _POSITIVE, "metavar": "N"},
+        str: {"metavar": "NAME"},
+        bool: {"action": "store_const", "const": True},
+    }
+    how = takes.get(flag.takes, {"choices": flag.takes})
+    parser.add_argument(f"--{flag.name.replace('_', '-')}", help=flag.help, **how)
+
+
 def _json(parser: Parser) -> None:
     _switch(parser, "--json", "write JSON Lines")
 
@@ -241,11 +249,14 @@ def _add(commands: Any) -> None:
     _threads(group)
     group = parser.add_argument_group("a new index", "The file decides where it leaves no doubt.")
     option = group.add_argument
-    option("--bits", type=_POSITIVE, metavar="N", help="codes of this width")
-    option("--multi", action="store_const", const=True, help="a key holds many codes")
-    option("--dim", type=_POSITIVE, metavar="N", help="vectors of this dimension")
-    option("--metric", choices=KIND_OF_METRIC, help="default: hamming for codes, l2 for vectors")
-    option("--dtype", choices=("float32", "float16", "uint8"), help="how vectors are stored")
+    for kind in REGISTERED.values():
+        for flag in kind.settings:
+            _flag_of_kind(group, flag)
+    metrics = {kind.name: kind.metrics for kind in REGISTERED.values() if kind.metrics}
+    option(
+        "--metric", choices=[metric for own in metrics.values() for metric in own],
+        help="default: " + ", ".join(f"{own[0]} for {kind}" for kind, own in metrics.items()),
+    )  # fmt: skip
     option("--key-type", choices=("int", "str"), help="default: int if all keys are plain integers")
     _reading(parser)
     _distance(parser)
@@ -351,10 +362,9 @@ def _tune(commands: Any) -> None:
     option("--method", choices=_METHODS, default="auto", help="scan drops approximate tables")
     option("--seed", type=_WHOLE, default=0, metavar="N", help="default: 0")
     option("--plot", metavar="FILE", help="draw the curves to a .png, .svg or .pdf file")
-    option("--projection", metavar="NAME", help="for vectors: what the lattice hashes")
-    option("--pivots", type=_POSITIVE, metavar="N", help="for objects: the number of pivots")
-    option("--levels", type=_POSITIVE, metavar="N", help="for objects: levels of the hierarchy")
-    option("--max-calls", type=_POSITIVE, metavar="N", help="for objects: a budget of calls")
+    for kind in REGISTERED.values():
+        for flag in kind.tuning_options:
+            _flag_of_kind(parser, flag._replace(help=f"for {kind.name}: {flag.help}"))
     _json(parser)
     _reading(parser)
     _distance(parser)

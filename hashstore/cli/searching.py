@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from hashstore.cli import media, opening
+from hashstore import plumbing
+from hashstore.cli import encoding, opening
 from hashstore.cli.filtering import where_of
 from hashstore.cli.output import (
     destination,
@@ -18,9 +19,9 @@ from hashstore.cli.output import (
     write_rows,
 )
 from hashstore.cli.parser import UsageError
-from hashstore.dataframes import to_arrow
 from hashstore.errors import InputError
-from hashstore.reading.model import Batch, Rejects, apply_to_good_rows, as_list, counted
+from hashstore.io.dataframes import to_arrow
+from hashstore.io.reading.model import Batch, Rejects, apply_to_good_rows, as_list, counted
 
 # The answers to this many queries are in memory at once.
 QUERIES_AT_ONCE = 1024
@@ -62,7 +63,7 @@ def search(arguments: Namespace) -> None:
         # A wrong option fails here, rather than being blamed on each query.
         search_many([])
         with (
-            media.open_queries(index, arguments, options, settings) as queries,
+            encoding.open_queries(index, arguments, options, settings) as queries,
             progress_bar("searching", "queries", queries.total) as bar,
         ):
             reject = Rejects(queries.name, queries.unit, skip=arguments.skip_bad, note=note)
@@ -87,16 +88,16 @@ def dups(arguments: Namespace) -> None:
                 "use 'search --queries FILE --radius R'"
             )
         radius = arguments.radius
-        in_bits = getattr(index, "metric", "hamming") == "hamming"
+        in_bits = getattr(index, "metric", None) == "hamming"
         if in_bits and not (isinstance(radius, int) and radius >= 0):
             raise UsageError(f"{index.name!r} counts bits, so --radius is a whole number from 0 up")
         where = where_of(arguments.where, index)
         within = f"within {counted(radius, 'bit') if in_bits else radius}"
         if arguments.html:
-            media.require_report_may_replace(index, arguments.html)
+            encoding.require_report_may_replace(index, arguments.html)
             groups = index.groups(radius, where=where, threads=arguments.threads)
             criteria = f"{within}, where {' and '.join(arguments.where)}" if where else within
-            media.write_report(index, groups, criteria, arguments)
+            encoding.write_report(index, groups, criteria, arguments)
             found, within = counted(len(groups), "group"), f"{within}; see {arguments.html}"
         elif arguments.groups:
             groups = index.groups(radius, where=where, threads=arguments.threads)
@@ -111,7 +112,7 @@ def dups(arguments: Namespace) -> None:
             other = opening.open_index(store, arguments.other) if arguments.other else None
             pairs = index.pairs(radius, other=other, where=where, threads=arguments.threads)
             if parquet_file:
-                found = counted(write_parquet(parquet_file, pairs._arrow_parts()), "pair")
+                found = counted(write_parquet(parquet_file, plumbing.arrow_parts(pairs)), "pair")
             else:
                 found = counted(_write_pairs(pairs, as_json=arguments.json), "pair")
         sys.stdout.flush()

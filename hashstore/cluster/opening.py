@@ -5,16 +5,16 @@ from __future__ import annotations
 import secrets
 from typing import Any
 
+from hashstore import plumbing
 from hashstore.cluster import shard
 from hashstore.cluster.shard import Found, Place, Settings, Shard
 from hashstore.cluster.workers import Workers
-from hashstore.codes.index import CodeIndex
 from hashstore.errors import InputError, SchemaError, StorageError
 
 
 def open_shards(workers: Workers, bits: Any, metric: Any) -> tuple[list[Shard], Settings]:
     """The shards in order, and their settings. None means as stored, or else the default."""
-    given = CodeIndex._checked_settings(bits, False, metric)
+    given = plumbing.checked_settings("codes", bits=bits, multi=False, metric=metric)
     found = workers.discover()
     settings = _agreed_settings(workers, found, given)
     places = [own.place for own in found if own and own.place]
@@ -47,7 +47,7 @@ def _agreed_settings(
         raise InputError(
             f"no worker has an index {workers.name!r} at those paths; to create it, give its bits"
         )
-    return Settings(agreed["bits"], agreed.get("metric", CodeIndex._default_settings["metric"]))
+    return Settings(agreed["bits"], agreed.get("metric", "hamming"))
 
 
 def _require_in_place(workers: Workers, found: list[Found | None], shards: list[Shard]) -> None:

@@ -13,14 +13,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hashstore.codes.index import CodeIndex
-from hashstore.codes.metrics import MetricName
+from hashstore import plumbing
+from hashstore.engine.rows import codec
+from hashstore.engine.rows.key_input import parse_keys
 from hashstore.errors import ClosedError, SchemaError, StorageError
-from hashstore.index import codec, keys
-from hashstore.index.key_input import parse_keys
+from hashstore.kinds.codes.index import CodeIndex
+from hashstore.kinds.codes.metrics import MetricName
 from hashstore.results import BatchHits
 from hashstore.storage.catalog import MARKER_FILE
-from hashstore.storage.files import Reading
 from hashstore.store import Store
 
 _PLACE, _DONE = "shard", "shard_writes"
@@ -67,7 +67,7 @@ def _existing(path: str, name: str) -> CodeIndex | None:
         return None
     if (path, name) in _open_indexes:
         with contextlib.suppress(ClosedError):
-            _open_indexes[path, name]._files.move_to_current()  # It may have been restored.
+            plumbing.follow_pointer(_open_indexes[path, name])  # It may have been restored.
             return _open_indexes[path, name]
     store = Store(path)
     if name not in store:
@@ -80,20 +80,18 @@ def inspect(path: str, name: str) -> Found | None:
     index = _existing(path, name)
     if index is None:
         return None
-    manifest = index._files.snapshot().manifest
-    *place, complete = manifest.notes.get(_PLACE, [False])
+    *place, complete = plumbing.notes(index).get(_PLACE, [False])
     settings = Settings(index.bits, index.metric)
-    return Found(settings, Place(*place) if place else None, complete, manifest.rows == 0)
+    return Found(settings, Place(*place) if place else None, complete, not plumbing.has_rows(index))
 
 
 def create(shard: Shard, settings: Settings, complete: bool) -> Place:
     """Make the shard, or mark it complete. Returns its place, which may have been set before."""
     with Store(shard.path) as store:
         index = store.codes(shard.name, settings.bits, multi=False, metric=settings.metric)
-        with index._writing() as draft:
-            notes = draft.manifest.notes
+        with plumbing.editing_notes(index) as notes:
             *place, was_complete = notes.get(_PLACE, [*shard.place, False])
-            draft.manifest.notes = notes | {_PLACE: [*place, complete or was_complete]}
+            notes[_PLACE] = [*place, complete or was_complete]
     return Place(*place)
 
 
@@ -101,7 +99,7 @@ def _opened(shard: Shard) -> CodeIndex:
     index = _existing(shard.path, shard.name)
     if index is None:
         raise StorageError(f"its worker has no index {shard.name!r} there")
-    if index._files.snapshot().manifest.notes.get(_PLACE, [])[:3] != list(shard.place):
+    if plumbing.notes(index).get(_PLACE, [])[:3] != list(shard.place):
         raise SchemaError("the index there is no longer this shard")
     return index
 
@@ -109,14 +107,12 @@ def _opened(shard: Shard) -> CodeIndex:
 def _once(shard: Shard, token: str, write: Callable[[CodeIndex], int]) -> int:
     """Commit a write together with its token and result, unless that token is there already."""
     index = _opened(shard)
-    # A transaction loads the kernels before it takes the writer lock.
-    with index.transaction(), index._writing() as draft:
-        done = draft.manifest.notes.get(_DONE, [])
+    with plumbing.editing_notes(index) as notes:
+        done = notes.get(_DONE, [])
         results = dict(done)
         if token not in results:
             results[token] = write(index)
-            done = [*done[1 - _WRITES_REMEMBERED :], [token, results[token]]]
-            draft.manifest.notes = draft.manifest.notes | {_DONE: done}
+            notes[_DONE] = [*done[1 - _WRITES_REMEMBERED :], [token, results[token]]]
     return results[token]
 
 
@@ -125,12 +121,11 @@ def first_held(shard: Shard, wanted: np.ndarray) -> int | None:
 
     Raises if the keys are of the wrong type for the shard, even when `wanted` is empty.
     """
-    with Reading(_opened(shard)._files) as snapshot:
-        key_type = snapshot.manifest.key_type
-        if key_type is not None and (key_type == "str") != (wanted.dtype == object):
-            parse_keys(["" if wanted.dtype == object else 0], key_type)  # Raises the usual error.
-        positions, _ = keys.find(snapshot, parse_keys(wanted, key_type))
-    return int(positions[0]) if len(positions) else None
+    index = _opened(shard)
+    key_type = plumbing.key_type(index)
+    if key_type is not None and (key_type == "str") != (wanted.dtype == object):
+        parse_keys(["" if wanted.dtype == object else 0], key_type)  # Raises the usual error.
+    return plumbing.first_held(index, wanted)
 
 
 def add(
@@ -158,5 +153,6 @@ def count(shard: Shard) -> int:
 def search(shard: Shard, queries: np.ndarray, options: dict[str, Any]) -> BatchHits:
     """The shard's hits, with their payloads encoded."""
     found = _opened(shard).search_many(queries, **options)
-    payloads = found._payloads and codec.encode_all(found._payloads, "the payload of hit")
-    return BatchHits(found.keys, found.distances, found.offsets, found._work, payloads)
+    work, payloads = plumbing.hit_parts(found)
+    payloads = payloads and codec.encode_all(payloads, "the payload of hit")
+    return BatchHits(found.keys, found.distances, found.offsets, work, payloads)

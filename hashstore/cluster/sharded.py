@@ -9,21 +9,22 @@ from typing import Any
 
 import numpy as np
 
+from hashstore import plumbing
 from hashstore.arguments import Code, KeyLike, Method, Where
 from hashstore.cluster import shard
 from hashstore.cluster.opening import open_shards
 from hashstore.cluster.workers import Workers
-from hashstore.codes import forms
-from hashstore.codes.metrics import METRICS, MetricName
+from hashstore.engine.filters.parsing import Filter
+from hashstore.engine.rows import codec
+from hashstore.engine.rows.feeds import Feed
+from hashstore.engine.rows.key_input import Keys, fingerprints, parse_keys, text_of
+from hashstore.engine.rows.rows import Rows
+from hashstore.engine.search.request import NO_LIMIT, Answers, parse_request
+from hashstore.engine.write.labels import Labels
+from hashstore.engine.write.writes import duplicate_error, first_occurrences
 from hashstore.errors import InputError
-from hashstore.index import codec
-from hashstore.index.batches import Feed
-from hashstore.index.filters.parsing import Filter
-from hashstore.index.key_input import Keys, fingerprints, parse_keys, text_of
-from hashstore.index.labels import Labels
-from hashstore.index.query import NO_LIMIT, Answers, parse_request
-from hashstore.index.rows import Rows
-from hashstore.index.writes import duplicate_error, first_occurrences
+from hashstore.kinds.codes import forms
+from hashstore.kinds.codes.metrics import METRICS, MetricName
 from hashstore.results import BatchHits, Hits
 from hashstore.storage.manifest import Manifest
 
@@ -338,13 +339,13 @@ def _merged(parts: list[BatchHits], k: int, with_payloads: bool) -> BatchHits:
     """
     answers, start = [], 0
     for part in parts:
-        numbers = np.arange(start, start + len(part.keys))
-        answers.append(Answers(numbers, part.distances, np.diff(part.offsets), part._work))
+        numbers, work = np.arange(start, start + len(part.keys)), plumbing.hit_parts(part)[0]
+        answers.append(Answers(numbers, part.distances, np.diff(part.offsets), work))
         start += len(numbers)
     best = Answers.merged(answers, k)
     payloads = None
     if with_payloads:
-        every = [payload for part in parts for payload in part._payloads or ()]
+        every = [payload for part in parts for payload in plumbing.hit_parts(part)[1] or ()]
         payloads = [codec.decode(every[number]) for number in best.rows.tolist()]
     keys = np.concatenate([part.keys for part in parts])[best.rows]
     return BatchHits(keys, best.distances, best.offsets, best.work, payloads)

@@ -13,7 +13,7 @@ from sharing.processes import needs_signals
 import hashstore
 from hashstore.cli import demo, plot
 from hashstore.cli.opening import load_distance
-from hashstore.reading import streams
+from hashstore.io.reading import streams
 from hashstore.reports import Curve, TuneReport
 
 COMMANDS = "add search dups delete export info check compact tune backup demo"

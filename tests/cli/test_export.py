@@ -11,7 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import hashstore
-from hashstore.reading.escaping import escape_field, unescape_field
+from hashstore.io.reading.escaping import escape_field, unescape_field
 
 KEYS = [
     *("007", "12", "", " ", "a\tb", "two\nlines\r", '"quoted"', "'", "=1+1", "+1", "-1", "@x"),

@@ -12,8 +12,8 @@ import numpy as np
 import openpyxl
 import pytest
 
-from hashstore.reading import formats, streams
-from hashstore.reading.formats import delimited, json_scanner
+from hashstore.io.reading import formats, streams
+from hashstore.io.reading.formats import delimited, json_scanner
 
 SMALL_LIMIT = 1 << 18
 HASH = "9e3cc1f0f0c3e7c0"

@@ -19,8 +19,8 @@ import pyarrow.parquet as pq
 import pytest
 
 import hashstore
-from hashstore.reading import streams
-from hashstore.reading.formats import delimited
+from hashstore.io.reading import streams
+from hashstore.io.reading.formats import delimited
 
 if sys.version_info >= (3, 14):
     from compression import zstd

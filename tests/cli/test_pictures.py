@@ -16,9 +16,9 @@ from drawings import blobs, needs_unix_names, save
 from PIL import Image, ImageOps, features
 
 import hashstore
-from hashstore.media import formats, hashes, pictures, shrinking, syncing
-from hashstore.media.workers import Workers
-from hashstore.reading.model import Bad
+from hashstore.cli.media import formats, hashes, pictures, shrinking, syncing
+from hashstore.cli.media.workers import Workers
+from hashstore.io.reading.model import Bad
 
 
 def printed(result):
@@ -113,9 +113,8 @@ def test_phash_is_imagehashs_even_where_frequencies_tie(side):
 
 def test_a_worker_imports_neither_the_store_nor_scipy(tmp_path):
     path = save(tmp_path / "a.jpg", 0, (640, 480))
-    task = (
-        f"__import__('hashstore.media.pictures').media.pictures.hash_picture('phash', 64, {path!r})"
-    )
+    module = "__import__('hashstore.cli.media.pictures').cli.media.pictures"
+    task = f"{module}.hash_picture('phash', 64, {path!r})"
     with Workers(2) as workers:
         both = f"{task}.code, list(__import__('sys').modules)"
         ((code, modules),) = workers.map(eval, [both])
@@ -271,7 +270,7 @@ def test_a_killed_run_resumes_and_workers_give_the_same_hashes(sync, spawn, stor
     for number in range(count - 1):
         shutil.copy(first, f"p/{number}.jpg")
     program = (
-        "import sys; from hashstore.cli import main; from hashstore.media import syncing; "
+        "import sys; from hashstore.cli import main; from hashstore.cli.media import syncing; "
         "syncing.SECONDS_PER_COMMIT = 0; main(sys.argv[1:])"
     )
     with hashstore.open("s") as store:

@@ -11,9 +11,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from hashstore.reading import formats, inputs, model, streams
-from hashstore.reading.formats import arrays, json_scanner
-from hashstore.reading.model import ReadOptions, Rejects, Settings
+from hashstore.io.reading import formats, inputs, model, streams
+from hashstore.io.reading.formats import arrays, json_scanner
+from hashstore.io.reading.model import ReadOptions, Rejects, Settings
 
 HEX = ["9e3cc1f0f0c3e7c0", "00ff00ff00ff00ff", "1234567890123456"]
 CODES = [bytes.fromhex(code) for code in HEX]

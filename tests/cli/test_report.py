@@ -12,8 +12,8 @@ from hypothesis import strategies as st
 from PIL import Image
 
 import hashstore
-from hashstore.gallery import differences
-from hashstore.gallery import page as report_page
+from hashstore.cli.report import differences
+from hashstore.cli.report import page as report_page
 
 MARKUP = """</p></li><script>document.title='ran'</script><img src=x onerror="alert(1)">&amp;"""
 

@@ -14,7 +14,7 @@ import pyarrow.parquet as pq
 import pytest
 
 import hashstore
-from hashstore.reading.formats import arrow, frames
+from hashstore.io.reading.formats import arrow, frames
 
 NUMBERS = [0xCE14ABEEABB8E5A8, 0xCE14ABEEABB8E5A9, 0x492A477CA1570476]
 CODES = [number.to_bytes(8) for number in NUMBERS]

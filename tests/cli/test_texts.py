@@ -9,8 +9,8 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
+from hashstore.cli.media import inputs, texts
 from hashstore.encode import simhash
-from hashstore.media import inputs, texts
 
 PASSAGES = {
     "rain": 'It rained all day, and by "evening" the river had risen;\nthe café stayed shut.',

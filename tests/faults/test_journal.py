@@ -23,7 +23,7 @@ from faults.test_damage import cut, flip
 from sharing.processes import CAN_FORK, Child, Flag, in_child, wait_to_be_killed
 
 import hashstore
-from hashstore.index import merge_policy, upkeep
+from hashstore.engine.upkeep import after_write, merge_policy
 from hashstore.storage import disk, journal
 from hashstore.storage.arrays import tails_of
 from hashstore.storage.journal import JOURNAL_FILE
@@ -262,7 +262,7 @@ def test_an_entry_whose_writer_died_before_marking_it_is_kept_by_the_next(tmp_pa
 def test_an_error_at_any_step_of_an_automatic_compaction_fails_no_write(
     subject, tmp_path, monkeypatch, caplog
 ):
-    monkeypatch.setattr(upkeep, "LEAST_DEAD_BYTES", 1 << 16)
+    monkeypatch.setattr(after_write, "LEAST_DEAD_BYTES", 1 << 16)
 
     def delete_failing_at(failing):
         count, path = itertools.count(), tmp_path / str(failing)

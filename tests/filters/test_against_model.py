@@ -7,8 +7,9 @@ import pytest
 from faults.subjects import SUBJECTS, Codes
 from filters.oracle import FIELDS, every_kind, matches, random_filter, random_payload
 
-from hashstore.index import involved_rows, reading
-from hashstore.index.filters import lone, planning
+from hashstore.engine import reading
+from hashstore.engine.filters import lone, planning
+from hashstore.engine.joins import involved_rows
 
 pytestmark = pytest.mark.usefixtures("tiny_segments")
 

@@ -15,7 +15,7 @@ from sharing.processes import in_child
 
 import hashstore
 from hashstore import Hit, InputError
-from hashstore.index.filters import parsing
+from hashstore.engine.filters import parsing
 
 
 @pytest.fixture

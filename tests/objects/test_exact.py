@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 import hashstore
 from hashstore import InputError, SchemaError
-from hashstore.objects import scan, stored
+from hashstore.kinds.objects import scan, stored
 
 
 def uphill(query, item):

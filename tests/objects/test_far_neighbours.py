@@ -5,7 +5,7 @@ import pytest
 from recall import assert_recall, chunks, far_neighbour_cases, share_found
 
 import hashstore
-from hashstore.index import codec
+from hashstore.engine.rows import codec
 
 DOCUMENTS, EACH, DIM, K = 150, 20, 24, 10
 # The objects are numbers of these points. Those past the stored ones are from new clusters.

@@ -6,14 +6,14 @@ import numpy as np
 import pytest
 
 from hashstore import kernels
-from hashstore.index.query import Request
-from hashstore.index.tables import TableSource, build_table
-from hashstore.objects import family, hierarchy, whitening
-from hashstore.objects.descent import Descent, Ladder
-from hashstore.objects.hierarchy import Level
-from hashstore.objects.prediction import Predictor
-from hashstore.objects.scan import Nearest
-from hashstore.objects.searcher import Candidates
+from hashstore.engine.search.request import Request
+from hashstore.engine.tables.building import TableSource, build_table
+from hashstore.kinds.objects import family, hierarchy, whitening
+from hashstore.kinds.objects.descent import Descent, Ladder
+from hashstore.kinds.objects.hierarchy import Level
+from hashstore.kinds.objects.prediction import Predictor
+from hashstore.kinds.objects.scan import Nearest
+from hashstore.kinds.objects.searcher import Candidates
 
 
 def unpacked(signatures):

@@ -10,7 +10,7 @@ from rapidfuzz.distance import Levenshtein
 from recall import assert_recall
 
 from hashstore import InputError
-from hashstore.objects import trials
+from hashstore.kinds.objects import trials
 
 
 def euclidean(query, many):

@@ -10,8 +10,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import hashstore
-from hashstore.index import codec
-from hashstore.vectors import outline_tables
+from hashstore.engine.rows import codec
+from hashstore.kinds.vectors import outline_tables
 
 MAGNITUDES = {"float32": [1, 1e-42, 1e-20, 1e17, 1e36], "float16": [1, 1e-6, 3e3], "uint8": [20]}
 
@@ -136,7 +136,7 @@ def test_an_unknown_stored_method_is_a_newer_format(tmp_path):
 
 STAGE_PRODUCTS = """
 import numba, numpy as np
-from hashstore.kernels.bounds.records import STEP
+from hashstore.kernels.bounds.structs import STEP
 from hashstore.kernels.bounds.stages import add_stage, query_stage, round_query_stage
 from hashstore.kernels.runtime.lanes import store
 from hashstore.kernels.vectors.lanes import load

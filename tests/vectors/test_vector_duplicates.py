@@ -5,7 +5,7 @@ import pytest
 
 import hashstore
 from hashstore.cli import main
-from hashstore.vectors import join
+from hashstore.kinds.vectors import join
 
 RADII = {"l2": 0.9, "cosine": 0.03, "ip": -24.0}
 

@@ -5,7 +5,7 @@ import pytest
 from recall import assert_recall, chunks, far_neighbour_cases, share_found
 
 import hashstore
-from hashstore.index import codec
+from hashstore.engine.rows import codec
 
 DOCUMENTS, EACH, DIM, K = 300, 20, 32, 10
 STORED = DOCUMENTS * EACH

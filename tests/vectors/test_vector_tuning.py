@@ -7,9 +7,9 @@ import pytest
 from recall import assert_recall, chunks
 
 import hashstore
-from hashstore.index.tuning import stored_tuning
-from hashstore.vectors import axes
-from hashstore.vectors.model import Model
+from hashstore.engine.tuning.fitting import stored_tuning
+from hashstore.kinds.vectors import axes
+from hashstore.kinds.vectors.model import Model
 
 METHODS = ["cells", "qsrank", "lattice"]
 

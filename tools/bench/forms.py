@@ -7,7 +7,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from hashstore.codes.forms import as_codes
+from hashstore.kinds.codes.forms import as_codes
 
 REPEATS = 5
 

@@ -12,7 +12,7 @@ import numba
 import numpy as np
 from objects_data import Workload
 
-from hashstore.objects import family, hierarchy
+from hashstore.kinds.objects import family, hierarchy
 
 Curve = list[tuple[float, float]]
 

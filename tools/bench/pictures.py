@@ -25,7 +25,7 @@ from common import figure, note, print_machine, print_table, seconds
 from PIL import Image
 
 import hashstore
-from hashstore.media.workers import MEMORY_SETTINGS
+from hashstore.cli.media.workers import MEMORY_SETTINGS
 
 # The kind of picture in each folder, and how many it has. Start-up decides the last two.
 FOLDERS = [("phone", 120), ("web", 800), ("thumbnail", 5000), ("phone", 20), ("web", 20)]

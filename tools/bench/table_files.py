@@ -30,7 +30,7 @@ COPIES_PER_CLUSTER = 11
 WATCHED = """
 import re, sys, threading, time
 from hashstore.cli import main
-from hashstore.reading import importing, model
+from hashstore.io.reading import importing, model
 peak = 0
 def watch():
     global peak

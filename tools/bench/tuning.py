@@ -18,7 +18,7 @@ import numpy as np
 from common import figure, note, print_machine, print_table, seconds
 
 import hashstore
-from hashstore.codes.tuning.subset_lengths import choose_subset_lengths
+from hashstore.kinds.codes.tuning.subset_lengths import choose_subset_lengths
 
 RECALLS = (0.7, 0.8, 0.9, 0.999)
 ROWS, TUNING_QUERIES, BLOCK = 1_000_000, 20_000, 500

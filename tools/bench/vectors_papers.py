@@ -16,8 +16,8 @@ from common import figure, print_table
 from data_sets import sift_vectors
 
 import hashstore
-from hashstore.index.tuning import stored_tuning
-from hashstore.vectors.model import Model
+from hashstore.engine.tuning.fitting import stored_tuning
+from hashstore.kinds.vectors.model import Model
 
 RECALL, QUERIES, RANKED_QUERIES, SMALL, TABLES = 0.9, 500, 60, 50_000, 64
 

@@ -9,7 +9,18 @@ import numpy as np
 from numba import types
 
 from hashstore.kernels.bounds.lanes import greatest
-from hashstore.kernels.bounds.records import (
+from hashstore.kernels.bounds.stages import (
+    LARGEST_SQUARE,
+    add_stage,
+    block_address,
+    place_of,
+    project,
+    projection_in,
+    query_stage,
+    round_query_stage,
+    round_row_stage,
+)
+from hashstore.kernels.bounds.structs import (
     BYTE_ZERO,
     CELL,
     MOST_STAGES,
@@ -22,17 +33,6 @@ from hashstore.kernels.bounds.records import (
     STEP,
     TABLE,
 )
-from hashstore.kernels.bounds.stages import (
-    LARGEST_SQUARE,
-    add_stage,
-    block_address,
-    place_of,
-    project,
-    projection_in,
-    query_stage,
-    round_query_stage,
-    round_row_stage,
-)
 from hashstore.kernels.runtime.intrinsics import (
     LANES,
     array_at,
@@ -43,7 +43,7 @@ from hashstore.kernels.runtime.jit import kernel, routine, writes
 from hashstore.kernels.runtime.lanes import store
 from hashstore.kernels.vectors.distance import centre_on, dot, floats_of
 from hashstore.kernels.vectors.lanes import convert, load, spread, where_less
-from hashstore.kernels.vectors.records import INNER_PRODUCT, VECTORS
+from hashstore.kernels.vectors.structs import INNER_PRODUCT, VECTORS
 
 # A tile of rows is compared with a few blocks of centres at a time, so that both stay in the
 # first-level cache.

@@ -13,18 +13,6 @@ import numpy as np
 from numba import from_dtype, types
 
 from hashstore.kernels.bounds.outlines import score_centres
-from hashstore.kernels.bounds.records import (
-    BOUNDED,
-    BOUNDS,
-    CELLS,
-    GROUP_BLOCKS,
-    MOST_CELLS,
-    MOST_STAGES,
-    OUTLINER,
-    QUERY,
-    QUERY_STAGE_WORDS,
-    TABLE,
-)
 from hashstore.kernels.bounds.stages import (
     BLOCK_WORDS,
     add_stage,
@@ -36,6 +24,18 @@ from hashstore.kernels.bounds.stages import (
     query_stage,
     take_highest,
     threshold,
+)
+from hashstore.kernels.bounds.structs import (
+    BOUNDED,
+    BOUNDS,
+    CELLS,
+    GROUP_BLOCKS,
+    MOST_CELLS,
+    MOST_STAGES,
+    OUTLINER,
+    QUERY,
+    QUERY_STAGE_WORDS,
+    TABLE,
 )
 from hashstore.kernels.common.selection import is_selected
 from hashstore.kernels.runtime.intrinsics import LANES, array_at, array_in, prefetch, stack_array
@@ -51,7 +51,7 @@ from hashstore.kernels.vectors.distance import (
     verify,
 )
 from hashstore.kernels.vectors.lanes import load, not_less, spread
-from hashstore.kernels.vectors.records import (
+from hashstore.kernels.vectors.structs import (
     CANDIDATES,
     DISTANCE_CALLS,
     HITS,

@@ -28,7 +28,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hashstore.kernels.bounds.lanes import MOST_STEPS_IN_A_PAIR, greatest, sum_byte_products
-from hashstore.kernels.bounds.records import (
+from hashstore.kernels.bounds.structs import (
     BYTE_ZERO,
     CODE_WORDS,
     MOST_STEPS,
@@ -53,8 +53,8 @@ from hashstore.kernels.vectors.lanes import (
     total,
     where_less,
 )
-from hashstore.kernels.vectors.records import INNER_PRODUCT, SKETCH_BLOCK
 from hashstore.kernels.vectors.sketch import multiply
+from hashstore.kernels.vectors.structs import INNER_PRODUCT, SKETCH_BLOCK
 
 # A query's stage starts with the same words as a row's, but its bytes are signed. ROUNDING is the
 # most that rounding to bytes can add to the product, in units of the row's step.

@@ -8,7 +8,7 @@ import numpy as np
 from numba import types
 
 from hashstore.kernels.common.tables import mix
-from hashstore.kernels.filters.records import LIST, MISSING, NUMBER, OTHER, TEXT, UUID
+from hashstore.kernels.filters.structs import LIST, MISSING, NUMBER, OTHER, TEXT, UUID
 from hashstore.kernels.filters.values import (
     Value,
     compare,

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numba import types
 
-from hashstore.kernels.filters.records import (
+from hashstore.kernels.filters.structs import (
     ABOVE,
     ACCEPT,
     ANY_OF,

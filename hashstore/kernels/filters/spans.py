@@ -10,7 +10,7 @@ from numba import types
 from hashstore.kernels.common.selection import is_dead
 from hashstore.kernels.filters.building import value_at
 from hashstore.kernels.filters.matching import matches, operand_of, test_of
-from hashstore.kernels.filters.records import (
+from hashstore.kernels.filters.structs import (
     ABOVE,
     ANY_OF,
     AT_LEAST,

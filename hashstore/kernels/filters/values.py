@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hashstore.kernels.filters.records import (
+from hashstore.kernels.filters.structs import (
     AWARE_TIME,
     BOOL,
     BYTES,

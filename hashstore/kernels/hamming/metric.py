@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hashstore.kernels.hamming.records import FRACTION_BITS, TANIMOTO
+from hashstore.kernels.hamming.structs import FRACTION_BITS, TANIMOTO
 from hashstore.kernels.runtime.intrinsics import popcount
 from hashstore.kernels.runtime.jit import inlined
 

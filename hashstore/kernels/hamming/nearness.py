@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from hashstore.kernels.hamming.records import FRACTION_BITS, MOST_DIGITS
+from hashstore.kernels.hamming.structs import FRACTION_BITS, MOST_DIGITS
 from hashstore.kernels.runtime.intrinsics import stack_array, trailing_zeros
 from hashstore.kernels.runtime.jit import inlined, routine
 from hashstore.kernels.runtime.lanes import store

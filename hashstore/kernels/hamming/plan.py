@@ -23,13 +23,6 @@ from hashstore.kernels.common.tables import TableView, bucket_span, table_at
 from hashstore.kernels.hamming.bit_hashing import posting_of
 from hashstore.kernels.hamming.metric import Codes
 from hashstore.kernels.hamming.probe import Probe, Tally, probe_buckets
-from hashstore.kernels.hamming.records import (
-    CANDIDATES,
-    DISTANCE_CALLS,
-    FORCED,
-    LOOKUPS,
-    MOST_K_THAT_SHRINKS,
-)
 from hashstore.kernels.hamming.shortlist import (
     Shortlists,
     radius_from,
@@ -37,6 +30,13 @@ from hashstore.kernels.hamming.shortlist import (
     tighten,
 )
 from hashstore.kernels.hamming.stopping import estimated_recall, likely_stop
+from hashstore.kernels.hamming.structs import (
+    CANDIDATES,
+    DISTANCE_CALLS,
+    FORCED,
+    LOOKUPS,
+    MOST_K_THAT_SHRINKS,
+)
 from hashstore.kernels.hamming.verify import MEASURED, SURVIVOR_ROOM, reset, verify
 from hashstore.kernels.runtime.intrinsics import LANES, array_at, prefetch, stack_array
 from hashstore.kernels.runtime.jit import inlined, routine

@@ -14,8 +14,8 @@ import numpy as np
 
 from hashstore.kernels.hamming.metric import Codes, differing_bits, distance
 from hashstore.kernels.hamming.nearness import adds_zeros
-from hashstore.kernels.hamming.records import HAMMING, MOST_DIGITS, TILE_ROWS
 from hashstore.kernels.hamming.shortlist import Shortlists, offer, radius_of
+from hashstore.kernels.hamming.structs import HAMMING, MOST_DIGITS, TILE_ROWS
 from hashstore.kernels.runtime.intrinsics import (
     from_word,
     leading_zeros,

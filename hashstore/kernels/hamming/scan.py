@@ -18,10 +18,10 @@ from hashstore.kernels.hamming.planes import (
     pick_planes,
     picks_length,
 )
-from hashstore.kernels.hamming.records import HAMMING, STRIP_ROWS, TANIMOTO, TILE_ROWS
 from hashstore.kernels.hamming.shortlist import Shortlists, offer, radius_from
 from hashstore.kernels.hamming.slabs import scan_strip
 from hashstore.kernels.hamming.slicing import Slicing, scan_sliced
+from hashstore.kernels.hamming.structs import HAMMING, STRIP_ROWS, TANIMOTO, TILE_ROWS
 from hashstore.kernels.runtime.intrinsics import popcount, prefetch
 from hashstore.kernels.runtime.jit import inlined, routine
 

@@ -19,7 +19,19 @@ from hashstore.kernels.hamming.plan import (
     probe_substrings,
 )
 from hashstore.kernels.hamming.planes import picks_length
-from hashstore.kernels.hamming.records import (
+from hashstore.kernels.hamming.scan import FEWEST_TO_SLICE, scan
+from hashstore.kernels.hamming.shortlist import (
+    EXHAUSTED,
+    SHORTLIST,
+    Shortlists,
+    begin,
+    row_of,
+    settle,
+    tighten,
+)
+from hashstore.kernels.hamming.slabs import SUMS_WORDS
+from hashstore.kernels.hamming.slicing import Slicing, planes_length
+from hashstore.kernels.hamming.structs import (
     CANDIDATES,
     COSTS,
     DISTANCE_CALLS,
@@ -43,18 +55,6 @@ from hashstore.kernels.hamming.records import (
     WORK_COLUMNS,
     WOULD_SCAN,
 )
-from hashstore.kernels.hamming.scan import FEWEST_TO_SLICE, scan
-from hashstore.kernels.hamming.shortlist import (
-    EXHAUSTED,
-    SHORTLIST,
-    Shortlists,
-    begin,
-    row_of,
-    settle,
-    tighten,
-)
-from hashstore.kernels.hamming.slabs import SUMS_WORDS
-from hashstore.kernels.hamming.slicing import Slicing, planes_length
 from hashstore.kernels.runtime.intrinsics import array_at, array_in
 from hashstore.kernels.runtime.jit import inlined, kernel, reads, writes
 

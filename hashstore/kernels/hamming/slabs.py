@@ -30,14 +30,14 @@ from hashstore.kernels.hamming.planes import (
     offer_marked,
     slice_tile,
 )
-from hashstore.kernels.hamming.records import (
+from hashstore.kernels.hamming.shortlist import Shortlists, radius_from, tighten
+from hashstore.kernels.hamming.structs import (
     HAMMING,
     MOST_DIGITS,
     SLAB_HEADER_BYTES,
     STRIP_ROWS,
     TILE_ROWS,
 )
-from hashstore.kernels.hamming.shortlist import Shortlists, radius_from, tighten
 from hashstore.kernels.runtime.intrinsics import array_at, from_word, prefetch, stack_array
 from hashstore.kernels.runtime.jit import inlined, kernel, reads, routine, writes
 from hashstore.kernels.runtime.lanes import store

@@ -25,8 +25,8 @@ from hashstore.kernels.hamming.planes import (
     picks_length,
     slice_tile,
 )
-from hashstore.kernels.hamming.records import TANIMOTO, TILE_ROWS
 from hashstore.kernels.hamming.shortlist import Shortlists, radius_from
+from hashstore.kernels.hamming.structs import TANIMOTO, TILE_ROWS
 from hashstore.kernels.runtime.intrinsics import from_word, stack_array, trailing_zeros
 from hashstore.kernels.runtime.jit import inlined, routine
 from hashstore.kernels.runtime.lanes import store

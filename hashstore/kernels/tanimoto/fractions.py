@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numba import types
 
-from hashstore.kernels.hamming.records import FRACTION_BITS
+from hashstore.kernels.hamming.structs import FRACTION_BITS
 from hashstore.kernels.runtime.jit import inlined, kernel, reads, writes
 
 

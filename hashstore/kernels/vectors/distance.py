@@ -13,7 +13,7 @@ from hashstore.kernels.runtime.intrinsics import LANES, array_at, prefetch
 from hashstore.kernels.runtime.jit import inlined, routine
 from hashstore.kernels.runtime.lanes import store
 from hashstore.kernels.vectors.lanes import convert, from_halves, load, spread, total
-from hashstore.kernels.vectors.records import (
+from hashstore.kernels.vectors.structs import (
     COSINE,
     DISTANCE_CALLS,
     FLOAT16,

@@ -21,17 +21,6 @@ from hashstore.kernels.runtime.jit import inlined, kernel, reads, routine, write
 from hashstore.kernels.runtime.lanes import store
 from hashstore.kernels.vectors.distance import Found, begin, finish, selection_of
 from hashstore.kernels.vectors.lanes import convert, load, magnitude, rounded, spread, where_less
-from hashstore.kernels.vectors.records import (
-    CANDIDATES,
-    LATTICE,
-    LATTICES,
-    LOOKUPS,
-    METHOD,
-    SKETCHER,
-    TABLE,
-    TUNED,
-    VECTORS,
-)
 from hashstore.kernels.vectors.sketch import (
     SEARCH,
     Projected,
@@ -41,6 +30,17 @@ from hashstore.kernels.vectors.sketch import (
     project,
     refine,
     write_sketch,
+)
+from hashstore.kernels.vectors.structs import (
+    CANDIDATES,
+    LATTICE,
+    LATTICES,
+    LOOKUPS,
+    METHOD,
+    SKETCHER,
+    TABLE,
+    TUNED,
+    VECTORS,
 )
 
 _VIEW = 8 * LANES

@@ -29,7 +29,18 @@ from hashstore.kernels.vectors.distance import (
     selection_of,
     squared_length,
 )
-from hashstore.kernels.vectors.records import (
+from hashstore.kernels.vectors.sketch import (
+    ROW_BITS,
+    ROW_MASK,
+    SEARCH,
+    lay_out,
+    move_forward,
+    project,
+    refine,
+    score_of_best,
+    sign_code,
+)
+from hashstore.kernels.vectors.structs import (
     CANDIDATES,
     CHECK_BITS,
     CODE_BITS,
@@ -41,17 +52,6 @@ from hashstore.kernels.vectors.records import (
     TABLE,
     TUNED,
     VECTORS,
-)
-from hashstore.kernels.vectors.sketch import (
-    ROW_BITS,
-    ROW_MASK,
-    SEARCH,
-    lay_out,
-    move_forward,
-    project,
-    refine,
-    score_of_best,
-    sign_code,
 )
 
 # Penalties are whole numbers that add up to at most this; a bit of zero weight gets more.

@@ -43,7 +43,7 @@ from hashstore.kernels.vectors.distance import (
     verify,
 )
 from hashstore.kernels.vectors.lanes import load, multiply_add, not_less, spread, total, where_less
-from hashstore.kernels.vectors.records import (
+from hashstore.kernels.vectors.structs import (
     FLOAT32,
     INNER_PRODUCT,
     L2,

@@ -34,7 +34,7 @@ from hashstore.kernels.vectors.lanes import (
     total,
     where_less,
 )
-from hashstore.kernels.vectors.records import (
+from hashstore.kernels.vectors.structs import (
     CODE_BITS,
     CODE_BYTES,
     FIRST_AXIS,

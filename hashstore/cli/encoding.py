@@ -1,0 +1,188 @@
+"""What `add`, `search` and `dups` do for an index of pictures or text."""
+
+import os
+from argparse import Namespace
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from hashstore.cli.media import formats, inputs
+from hashstore.cli.media.encoders import Encoder
+from hashstore.cli.media.syncing import FolderSync
+from hashstore.cli.media.workers import Workers
+from hashstore.cli.output import note, progress_bar, whole_file
+from hashstore.cli.parser import UsageError
+from hashstore.errors import InputError, SchemaError
+from hashstore.io.reading.escaping import escape_field
+from hashstore.io.reading.inputs import argument_input, open_input
+from hashstore.io.reading.model import ReadOptions, Settings, counted
+
+_SUFFIXES_SHOWN = 6
+
+
+def encoder_for_add(arguments: Namespace, settings: Settings) -> Encoder | None:
+    """The encoder that the input needs, or None if it needs none. Fills in `settings` to suit."""
+    path = arguments.file
+    is_folder, name = os.path.isdir(path), settings.encoder
+    if not (arguments.encoder or (name and (is_folder or _holds_raw_items(arguments, name)))):
+        if arguments.text_column or arguments.prune:
+            flag = "--prune" if arguments.prune else "--text-column"
+            raise UsageError(f"{flag} needs {'a folder' if name else '--encode'}")
+        _note_codes_expected(arguments, name)
+        return None
+    encoder = Encoder.checked(str(name), settings.bits, arguments.encoding)
+    _require_no_code_flags(arguments, encoder)
+    if path != "-":
+        os.stat(path)  # A folder that is missing is an error, and never a reason to prune.
+    elif encoder.reads_pictures:
+        raise UsageError(f"--encode {name} needs a folder of pictures")
+    if arguments.prune and (arguments.text_column or not is_folder):
+        raise UsageError("--prune needs a folder of pictures or text files")
+    if settings.kind not in (None, "codes") or settings.multi or settings.metric == "tanimoto":
+        raise SchemaError(f"--encode {name} needs an index of Hamming codes, one for each key")
+    if reads_files(arguments, encoder):
+        if settings.key_type == "int":
+            raise SchemaError("the keys of files are their paths, but this index has integer keys")
+        if arguments.key_column:
+            raise UsageError("the keys of files are their paths, so leave out --key-column")
+    encoder.require_libraries()
+    settings.kind, settings.bits = "codes", encoder.bits
+    return encoder
+
+
+def _holds_raw_items(arguments: Namespace, name: str) -> bool:
+    """Whether the file holds texts or is a picture. Any other holds codes, as an export does."""
+    if name == "simhash":
+        return _names_texts(arguments)
+    return bool(arguments.text_column) or _is_picture(arguments.file)
+
+
+def _is_picture(path: str) -> bool:
+    return path.lower().endswith(formats.SUFFIXES) and os.path.isfile(path)
+
+
+def _note_codes_expected(arguments: Namespace, name: str | None) -> None:
+    """Warn, since a table of texts may have a column that looks like codes, such as long ids."""
+    if name == "simhash" and not (arguments.form or arguments.item_column):
+        note("reading the file as codes; for texts, give --text-column or --format lines")
+
+
+def _names_texts(arguments: Namespace) -> bool:
+    return bool(arguments.text_column) or arguments.format == "lines"
+
+
+def _require_no_code_flags(arguments: Namespace, encoder: Encoder) -> None:
+    if arguments.item_column or arguments.form:
+        raise UsageError(f"{encoder.name} makes the codes, so leave out --code-column and --form")
+    if arguments.text_column and encoder.reads_pictures:
+        raise UsageError(f"--text-column is for simhash, and {encoder.name} hashes pictures")
+
+
+def reads_files(arguments: Namespace, encoder: Encoder) -> bool:
+    """Whether each file is an item, rather than each row of a table."""
+    return encoder.reads_pictures or (os.path.isdir(arguments.file) and not arguments.text_column)
+
+
+def open_texts(arguments: Namespace, path: str, options: ReadOptions, settings: Settings) -> Any:
+    options.item_column = arguments.text_column
+    return inputs.open_text_column(path, options, settings, arguments.threads)
+
+
+def add_files(index: Any, encoder: Encoder, arguments: Namespace) -> int:
+    """Hash what is new or has changed, report on the rest, and count the new files."""
+    sync = FolderSync(index, encoder, arguments.file, _note_skipped)
+    with progress_bar("listing", "files") as bar:
+        sync.compare(bar.update, rehash=arguments.replace)
+    with (
+        progress_bar("hashing", "files", len(sync.to_hash)) as bar,
+        Workers(arguments.threads) as workers,
+    ):
+        sync.hash_files(workers, bar.update)
+    _note_other_kinds(sync.others)
+    counts = {
+        "new": sync.added,
+        "changed": sync.changed,
+        "unchanged": sync.unchanged,
+        "unreadable": sync.unreadable,
+        "oversized": sync.oversized,
+    }
+    found = ", ".join(f"{count:,} {state}" for state, count in counts.items() if count)
+    note(f"{encoder.noun}s in {arguments.file}: {found or 'none'}")
+    if arguments.prune:
+        note(f"pruned {counted(sync.prune(), 'key')}")
+    elif gone := sync.gone():
+        note(f"the index still has {counted(len(gone), 'file')} no longer there; see --prune")
+    return sync.added
+
+
+def _note_other_kinds(suffixes: Counter[str]) -> None:
+    if not suffixes:
+        return
+    common = suffixes.most_common(_SUFFIXES_SHOWN)
+    kinds = [f"{count:,} {escape_field(suffix) or 'with no suffix'}" for suffix, count in common]
+    listed = ", ".join(kinds + ["..."] * (len(suffixes) > len(common)))
+    note(f"passed over {counted(suffixes.total(), 'file')} of other kinds ({listed})")
+
+
+def _note_skipped(path: str, reason: str) -> None:
+    note(f"skipped {path if path.isprintable() else escape_field(path)}: {reason}")
+
+
+@contextmanager
+def open_queries(
+    index: Any, arguments: Namespace, options: ReadOptions, settings: Settings
+) -> Iterator[Any]:
+    """The queries of a search, encoded if the index has an encoder and they are not codes."""
+    says_codes = arguments.form or arguments.item_column
+    encoder = None if says_codes else Encoder.of(index, arguments.encoding)
+    if arguments.text_column and (not encoder or encoder.reads_pictures or arguments.query):
+        raise UsageError("--text-column is for --queries FILE, on an index made by simhash")
+    path = arguments.queries
+    if not path and encoder:
+        codes = [inputs.query_in_hex(encoder, query) for query in arguments.query]
+        yield argument_input(codes, replace(options, form="hex", bitorder="big"), settings)
+    elif not path:
+        yield argument_input(arguments.query, options, settings)
+    elif encoder and not encoder.reads_pictures and _names_texts(arguments):
+        with open_texts(arguments, path, options, settings) as texts:
+            yield texts
+    elif encoder and (os.path.isdir(path) or (encoder.reads_pictures and _is_picture(path))):
+        encoder.require_libraries()
+        with Workers(arguments.threads) as workers:
+            folder = inputs.QueryFolder(path, encoder, workers, _note_skipped)
+            yield folder
+        _note_other_kinds(folder.others)
+    else:
+        _note_codes_expected(arguments, settings.encoder)
+        with open_input(path, options, settings) as queries:
+            yield queries
+
+
+def write_report(index: Any, groups: list[list[Any]], criteria: str, arguments: Namespace) -> None:
+    from hashstore.cli.report.page import Report  # Imported late, so that `add` starts sooner.
+
+    with (
+        whole_file(arguments.html) as path,
+        open(path, "w", encoding="utf-8", newline="\n") as file,
+        progress_bar("drawing", "items") as bar,
+    ):
+        omissions = Report(index, groups, criteria).write(file, arguments.threads, bar.update)
+    for omission in omissions:
+        note(omission)
+
+
+def require_report_may_replace(index: Any, name: str) -> None:
+    """A slip such as `--html photo.jpg` must not cost the user a file."""
+    from hashstore.cli.report.page import OPENING
+
+    target = Path(name)
+    if not target.is_file() or not target.stat().st_size:
+        return
+    with open(target, "rb") as file:
+        if file.read(len(OPENING)) == OPENING.encode():
+            return
+    if target.suffix.lower() not in (".html", ".htm") or os.path.realpath(name) in index:
+        raise InputError(f"{name} exists and is not a report; give --html another name")

@@ -1,0 +1,1 @@
+"""What every kind of index shares. `kind` says what a kind provides, and `core` uses it."""

@@ -1,0 +1,1 @@
+"""Near-duplicates: pairs, groups, and adding only what is distinct."""

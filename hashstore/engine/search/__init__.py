@@ -1,0 +1,1 @@
+"""A search: its request, the one way to prepare it, and its answers."""

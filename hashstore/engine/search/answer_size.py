@@ -1,0 +1,64 @@
+"""Refuses a batch of searches whose answer cannot fit in memory, before it has filled memory."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+from hashstore.engine.search.request import Answers, Request
+from hashstore.errors import Error
+from hashstore.storage import machine
+from hashstore.storage.snapshot import Snapshot
+
+# The memory that one hit takes, counting the one copy that is made on its way to the caller. A text
+# key or a payload adds a Python object.
+_BYTES_PER_HIT, _BYTES_PER_OBJECT = 32, 64
+# A part of a batch is cut so that it should take no more than this share of the memory.
+_SHARE_PER_PART = 1 / 16
+
+
+class TooLargeError(Error, MemoryError):
+    """The answer to a search does not fit in memory."""
+
+
+def too_large(queries: int, hits: int | None = None) -> TooLargeError:
+    size = "" if hits is None else f" has {hits:,} hits or more, and"
+    return TooLargeError(
+        f"the answer to {queries:,} {'query' if queries == 1 else 'queries'}{size} does not fit "
+        "in memory; search fewer at a time, or give a smaller k or radius"
+    )
+
+
+def within_memory(
+    search: Callable[[Any], Answers],
+    queries: Any,
+    request: Request,
+    snapshot: Snapshot,
+    payloads: bool,
+) -> Answers:
+    """Run `search(queries)`, in parts if the answer could be too large to hold."""
+    manifest, count = snapshot.manifest, len(queries)
+    most_each = min(request.k, manifest.live_keys)
+    if request.only_listed:
+        most_each = min(most_each, len(request.listed))
+    if count * most_each < 1 << 20:
+        return search(queries)
+    objects = (manifest.key_type == "str") + bool(payloads)
+    room = machine.usable_bytes() // (_BYTES_PER_HIT + _BYTES_PER_OBJECT * objects)
+    if count * most_each <= room:
+        return search(queries)
+    if request.radius == math.inf and not len(request.listed):
+        raise too_large(count, count * most_each)
+
+    # The first part is small enough to fit even if every query finds the most hits that it can.
+    # Later parts are sized by the hits per query that have been found so far.
+    parts, done, hits, each = [], 0, 0, float(most_each)
+    while done < count:
+        length = max(int(room * (_SHARE_PER_PART if done else 0.25) / each), 1)
+        parts.append(search(queries[done : done + length]))
+        done, hits = done + length, hits + len(parts[-1].rows)
+        if hits > room:
+            raise too_large(count, hits)
+        each = 1 + max(hits / done, len(parts[-1].rows) / length)
+    return Answers.joined(parts)

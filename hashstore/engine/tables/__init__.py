@@ -1,0 +1,1 @@
+"""Building tables from rows, for a segment or for the tail."""

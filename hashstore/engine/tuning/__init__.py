@@ -1,0 +1,1 @@
+"""What tuning is for every kind, and how a recall is promised."""

@@ -1,0 +1,1 @@
+"""Keeping an index sound and quick: building segments, compacting and checking."""

@@ -1,0 +1,65 @@
+"""Describes an index, and says when maintenance would help."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+from hashstore.engine.filters.tables import names_of
+from hashstore.engine.rows import codec
+from hashstore.engine.tuning.fitting import Goal
+from hashstore.engine.upkeep import after_write
+from hashstore.reports import IndexInfo
+from hashstore.storage.manifest import Pointer
+from hashstore.storage.snapshot import Snapshot
+from hashstore.storage.tables import MAX_SEGMENT_ROWS, PLAIN, SegmentEntry
+
+_DEAD_SHARE = 0.2
+_SPARE_SEGMENTS = 8
+_OUTGROWN = 3
+
+
+def describe(pointer: Pointer, snapshot: Snapshot, own_advice: Iterator[str]) -> IndexInfo:
+    manifest = snapshot.manifest
+    entries = snapshot.stored_segments.value.entries
+    tuning = codec.decode(snapshot.tuning.value or b"")
+    return IndexInfo(
+        name=pointer.name,
+        kind=pointer.kind,
+        settings=dict(pointer.settings),
+        format=manifest.format,
+        key_type=manifest.key_type,
+        items=manifest.live_keys,
+        rows=manifest.rows,
+        deleted_rows=manifest.dead_rows,
+        segments=len(entries),
+        tail_rows=manifest.rows - snapshot.tail_start,
+        tables=max(map(_hash_tables, entries), default=0),
+        size_bytes=snapshot.size_on_disk(),
+        tuning=tuning and tuning["summary"],
+        advice=(*_advice(snapshot, tuning), *own_advice),
+        fields=tuple(names_of(snapshot)),
+    )
+
+
+def _hash_tables(entry: SegmentEntry) -> int:
+    return sum(table.bucket_bits != PLAIN for table in entry.tables)
+
+
+def _advice(snapshot: Snapshot, tuning: dict[str, Any] | None) -> Iterator[str]:
+    manifest = snapshot.manifest
+    segments = sum(bool(entry.by_database()) for entry in snapshot.stored_segments.value.entries)
+    dead, live = after_write.dead_and_live_bytes(snapshot)
+    if manifest.dead_rows > _DEAD_SHARE * manifest.rows or dead > max(
+        live, after_write.LEAST_DEAD_BYTES
+    ):
+        yield f"compact() would drop {manifest.dead_rows:,} deleted rows"
+    if segments > _SPARE_SEGMENTS + manifest.rows // MAX_SEGMENT_ROWS:
+        yield f"compact() would merge {segments} segments, and speed up searches"
+    live_rows = manifest.rows - manifest.dead_rows
+    if tuning:
+        goal = Goal(*tuning["goal"])
+        if live_rows > _OUTGROWN * goal.rows:
+            yield f"the index has outgrown its tuning, made at {goal.rows:,} rows: tune() again"
+        elif goal.recall < 1 and not goal.covers(goal.request(), snapshot):
+            yield f"searches are exact, as the tuning was for {goal.rows:,} rows: tune() again"

@@ -1,0 +1,1 @@
+"""Adds and deletes, as changes to a draft."""

@@ -1,1 +1,0 @@
-"""What the three kinds of index share: keys, records, writes, iteration and maintenance."""

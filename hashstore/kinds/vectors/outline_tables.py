@@ -1,0 +1,104 @@
+"""Tables of outlines, which `kernels/bounds/structs.py` describes.
+
+Building a table only rearranges the outlines, so it comes out the same on every processor. In
+32-bit words, a table has:
+
+1. 12 words of padding, so that the other parts start on cache lines inside an LMDB value;
+2. each lane's offset;
+3. each lane's row number;
+4. the first stage of every block, then the second, and so on;
+5. the lane at which each cell starts, and the lane at which the last one ends.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from hashstore.engine.tables.building import PlainSource
+from hashstore.kernels.bounds import structs
+from hashstore.kernels.bounds.structs import BLOCK_ROWS, CELL, OFFSET, REST, STAGE_WORDS
+from hashstore.kinds.vectors.axes import on_cache_lines
+
+_PADDING_WORDS = 12
+_MOST_TABLE_BYTES = 1 << 30
+_ROWS_PER_PIECE = 1 << 12
+_MINUS_INFINITY = np.array(-np.inf, np.float32).view(np.int32)
+
+
+class OutlineTable(NamedTuple):
+    """The `words` of a table of `count` outlines, whose rows are counted from `first_row`."""
+
+    words: np.ndarray
+    count: int  # type: ignore[assignment]
+    first_row: int
+
+
+def stages_of(outlines: np.ndarray) -> int:
+    return outlines.shape[1] // STAGE_WORDS
+
+
+def table_words(outlines: np.ndarray, cells: int, rows: np.ndarray | None = None) -> np.ndarray:
+    """A table of the outlines, sorted by cell. `rows` numbers them, by default from 0 up."""
+    count, stages = len(outlines), stages_of(outlines)
+    blocks, end = -(-count // BLOCK_ROWS), stages * STAGE_WORDS
+    lanes = blocks * BLOCK_ROWS
+    words = on_cache_lines((_PADDING_WORDS + lanes * (2 + end) + cells + 1,), np.int32, skew=16)
+    offsets, lane_rows, staged, starts = np.split(
+        words[_PADDING_WORDS:], [lanes, 2 * lanes, lanes * (2 + end)]
+    )
+    cell_of = outlines[:, end + CELL].clip(0, max(cells - 1, 0)).astype(np.uint16)
+    order = cell_of.argsort(kind="stable")
+    starts[1:] = np.bincount(cell_of, minlength=cells).cumsum()[:cells]
+    lane_rows[:count], lane_rows[count:] = order if rows is None else rows[order], -1
+    staged = staged.reshape(stages, blocks, STAGE_WORDS, BLOCK_ROWS)
+    for first in range(0, count, _ROWS_PER_PIECE):
+        piece = outlines[order[first : first + _ROWS_PER_PIECE]]
+        if missing := -len(piece) % BLOCK_ROWS:  # An empty lane's bound is minus infinity.
+            piece = np.pad(piece, ((0, missing), (0, 0)))
+            piece[-missing:, REST:end:STAGE_WORDS] = _MINUS_INFINITY
+        offsets[first : first + len(piece)] = piece[:, end + OFFSET]
+        by_block = piece[:, :end].reshape(-1, BLOCK_ROWS, stages, STAGE_WORDS)
+        staged[:, first // BLOCK_ROWS :][:, : len(by_block)] = by_block.transpose(2, 0, 3, 1)
+    return words
+
+
+def table_spans(count: int, stages: int) -> list[tuple[int, int]]:
+    """The rows of each table. A large segment needs several, since an LMDB value has a limit."""
+    step = _MOST_TABLE_BYTES // (4 * (stages * STAGE_WORDS + 2))
+    return [(start, min(start + step, count)) for start in range(0, count, step)]
+
+
+def table_sources(outlines: np.ndarray, cells: int) -> list[PlainSource]:
+    spans = table_spans(len(outlines), stages_of(outlines))
+    return [PlainSource(partial(table_words, outlines[start:stop], cells)) for start, stop in spans]
+
+
+class Shelf:
+    """Tables as the kernels see them. Together they hold the rows below `covered`."""
+
+    def __init__(self, tables: Iterable[OutlineTable], stages: int, covered: int) -> None:
+        self.tables, self.covered, self.blocks = list(tables), covered, 0
+        described = []
+        for words, count, first_row in self.tables:
+            blocks = -(-count // BLOCK_ROWS)
+            start, size = words.ctypes.data + 4 * _PADDING_WORDS, 4 * BLOCK_ROWS * blocks
+            parts = (start + size * part for part in (0, 1, 2, 2 + stages * STAGE_WORDS))
+            described.append((*parts, blocks, first_row, self.blocks))
+            self.blocks += blocks
+        self._records = np.array(described, structs.TABLE)
+        self.address = self._records.ctypes.data
+
+    def with_rows(self, outlines: np.ndarray, cells: int) -> Shelf:
+        """A shelf that also covers the next rows, with these outlines, in tables held in memory."""
+        stages = stages_of(outlines)
+        more = [
+            OutlineTable(
+                table_words(outlines[start:stop], cells), stop - start, self.covered + start
+            )
+            for start, stop in table_spans(len(outlines), stages)
+        ]
+        return Shelf(self.tables + more, stages, self.covered + len(outlines))

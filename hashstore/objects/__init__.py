@@ -1,1 +1,0 @@
-"""Any objects, under a distance function that the user supplies."""

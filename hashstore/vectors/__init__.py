@@ -1,1 +1,0 @@
-"""Float vectors under Euclidean distance, cosine distance or inner product."""
