@@ -85,7 +85,7 @@ def guess_items(
     )
     raise InputError(
         f"{table.name}: cannot tell which of the columns {_names(found + spread or free)} holds "
-        f"the {item_name_of.get(str(kind), 'item')}; name it with {advice}"
+        f"the {item_name_of(kind) if kind else 'item'}; name it with {advice}"
     )
 
 
