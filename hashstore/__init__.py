@@ -4,7 +4,7 @@ What is exported here is the public interface, with `hashstore.encode` and `hash
 Everything else is private.
 """
 
-from hashstore import encode
+from hashstore import encode, former_paths
 from hashstore.arguments import Code, Vector, Where
 from hashstore.errors import (
     BusyError,
@@ -26,6 +26,8 @@ from hashstore.kinds.vectors.index import VectorIndex
 from hashstore.reports import CheckReport, IndexInfo, TuneReport
 from hashstore.results import BatchHits, Hit, Hits, Pair, Record, SearchStats
 from hashstore.store import Store, open
+
+former_paths.register()
 
 __version__ = "0.2.0"
 

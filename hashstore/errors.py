@@ -22,7 +22,7 @@ class ReadOnlyError(Error, PermissionError):
 
 
 class BusyError(Error, TimeoutError):
-    """Another writer held the index for longer than the timeout."""
+    """Another writer held the index for longer than the timeout, or this thread holds it."""
 
 
 class StorageError(Error, OSError):

@@ -12,14 +12,23 @@ from collections.abc import Callable
 from types import ModuleType
 from typing import Any
 
+from hashstore.errors import BusyError
+
 LOADING = threading.RLock()
+_importing: set[str] = set()
 
 
 @functools.cache
 def load(module: str) -> ModuleType:
     """Import a module that is too slow to import with the package."""
     with LOADING:
-        return importlib.import_module(module)
+        if module in _importing:  # Python would give the half-made module.
+            raise BusyError(f"this call interrupted the import of {module}; make it again later")
+        try:
+            _importing.add(module)
+            return importlib.import_module(module)
+        finally:
+            _importing.discard(module)
 
 
 def lazy_modules(package: str) -> Callable[[str], Any]:

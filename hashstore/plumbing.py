@@ -12,28 +12,28 @@ from typing import Any
 import numpy as np
 
 from hashstore import kinds
+from hashstore.engine import exporting
 from hashstore.engine.filters import tables
 from hashstore.engine.joins.pair_stream import PairStream
 from hashstore.engine.rows import keys
 from hashstore.engine.rows.key_input import parse_keys
 from hashstore.index import Index
 from hashstore.results import BatchHits, Record
-from hashstore.storage.files import Reading
 from hashstore.store import Store
 
 
 def open_index(store: Store, kind: str, name: str, settings: dict[str, Any]) -> Any:
     """Open or create an index of any kind. A setting that is None is as stored, or the default."""
-    return getattr(store, kind)(name, **settings)
+    return store._open_or_create(kind, name, **settings)
 
 
 def checked_settings(kind: str, **given: Any) -> dict[str, Any]:
     """Some settings as they would be stored. None stays None."""
-    return kinds.index_class(kind)._checked_settings(**given)
+    return kinds.index_class(kind)._kind_class.checked_settings(**given)
 
 
 def settings_of(index: Index) -> dict[str, Any]:
-    return index._default_settings | index._files.pointer.settings
+    return dict(index._engine.kind.settings)
 
 
 def require_writable(index: Index) -> None:
@@ -41,57 +41,54 @@ def require_writable(index: Index) -> None:
 
 
 def key_type(index: Index) -> str | None:
-    return index._files.snapshot().manifest.key_type
+    return index._files.manifest().key_type
 
 
 def has_rows(index: Index) -> bool:
     """Whether it stores any row, even a deleted one."""
-    return index._files.snapshot().manifest.rows > 0
+    return index._files.manifest().rows > 0
 
 
 def adds_slowly(index: Index) -> bool:
     """Whether adding calls the user's code, which in a transaction other writers would wait for."""
-    return index.kind == "objects" and bool(index._files.snapshot().manifest.tuning_id)
+    return index._engine.kind.calls_user_code and bool(index._files.manifest().tuning_id)
 
 
 def notes(index: Index) -> dict[str, Any]:
     """The small facts that are kept in the index's manifest. Do not change the dict."""
-    return index._files.snapshot().manifest.notes
+    return index._files.manifest().notes
 
 
 @contextlib.contextmanager
 def editing_notes(index: Index) -> Iterator[dict[str, Any]]:
     """A transaction, which also stores the entries that its block sets in the notes."""
-    with index.transaction(), index._writing() as draft:
-        edited = dict(draft.manifest.notes)
+    with index.transaction():
+        edited = dict(notes(index))
         yield edited
-        draft.manifest.notes = draft.manifest.notes | edited
+        with index._engine.writing() as turn:
+            turn.draft.manifest.notes = turn.draft.manifest.notes | edited
 
 
 def field_kinds(index: Index) -> dict[str, int]:
     """For each indexed field, a mask of the kinds of value that it has ever held."""
-    with Reading(index._files) as snapshot:
-        return {name: tables.tables_of(snapshot, name).kinds for name in tables.names_of(snapshot)}
+    return dict(index._files.read(lambda view: tables.carried_over(view, tables.names_of(view))))
 
 
 def first_held(index: Index, wanted: np.ndarray) -> int | None:
     """The position of the first of some keys that the index holds, if it holds any."""
-    with Reading(index._files) as snapshot:
-        positions, _ = keys.find(snapshot, parse_keys(wanted, snapshot.manifest.key_type))
+    positions, _ = index._files.read(
+        lambda view: keys.find(view, parse_keys(wanted, view.manifest.key_type))
+    )
     return int(positions[0]) if len(positions) else None
 
 
-def exported_items(index: Any, item: Any) -> list[Any]:
+def exported_items(index: Index, item: Any) -> list[Any]:
     """An item as `get` gives it, as the values that an export writes a line for."""
-    if index.kind == "codes":
-        padding, digits = -index.bits % 8, -(-index.bits // 4)
-        codes = item if index.multi else [item]
-        return [f"{int.from_bytes(code) >> padding:0{digits}x}" for code in codes]
-    return [item.tolist() if index.kind == "vectors" else item]
+    return index._engine.kind.exported(item)
 
 
 def arrow_columns(index: Index, records: Iterable[Record]) -> dict[str, Any]:
-    return index._arrow_columns(records)
+    return exporting.arrow_columns(index._engine, records)
 
 
 def arrow_parts(pairs: PairStream) -> Iterator[Any]:

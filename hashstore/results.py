@@ -125,7 +125,7 @@ class Hits(Sequence[Hit]):
         self,
         keys: np.ndarray,
         distances: np.ndarray,
-        work: Sequence[int],
+        work: Sequence[int] | np.ndarray,
         payloads: list[Any] | None = None,
     ) -> None:
         self.keys = keys
@@ -136,7 +136,8 @@ class Hits(Sequence[Hit]):
     @property
     def stats(self) -> SearchStats:
         """The method that answered, and the work that it did."""
-        return SearchStats(METHODS[self._work[0]], *self._work[1:])
+        method, *counts = np.ravel(self._work).tolist()
+        return SearchStats(METHODS[method], *counts)
 
     def to_pandas(self) -> Any:
         """The hits as a pandas DataFrame.

@@ -6,32 +6,28 @@ import contextlib
 import os
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any, Self, TypeVar
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
+from hashstore import kinds
 from hashstore.arguments import VectorDtype, VectorMetric
-from hashstore.errors import (
-    ClosedError,
-    FormatVersionError,
-    InputError,
-    SchemaError,
-)
+from hashstore.engine.core import Engine
+from hashstore.engine.upkeep import rewrite
+from hashstore.errors import ClosedError, FormatVersionError, InputError, SchemaError
 from hashstore.forking import load
 from hashstore.index import Index
-from hashstore.kinds.codes.index import CodeIndex
-from hashstore.kinds.codes.metrics import MetricName
-from hashstore.kinds.objects.index import ObjectIndex
-from hashstore.kinds.vectors.index import VectorIndex
 from hashstore.storage.catalog import Catalog
-from hashstore.storage.files import Access, IndexFiles
+from hashstore.storage.files import Access
 from hashstore.storage.manifest import Pointer
 
-_KINDS: dict[str, type[Index]] = {kind.kind: kind for kind in (CodeIndex, VectorIndex, ObjectIndex)}
+if TYPE_CHECKING:
+    from hashstore.kinds.codes.index import CodeIndex
+    from hashstore.kinds.codes.metrics import MetricName
+    from hashstore.kinds.objects.index import ObjectIndex
+    from hashstore.kinds.vectors.index import VectorIndex
 
 _NUMBER = (int, float, np.integer, np.floating)
-
-Kind = TypeVar("Kind", bound=Index)
 
 
 def open(
@@ -113,8 +109,11 @@ class Store:
         access = Access(
             bool(readonly or immutable), bool(immutable), float(timeout), bool(auto_compact)
         )
-        self._catalog = Catalog(_checked_path(path), access)
-        self._open_files: dict[str, IndexFiles] = {}
+        self._attach(Catalog(_checked_path(path), access))
+
+    def _attach(self, catalog: Catalog) -> None:
+        self._catalog = catalog
+        self._engines: dict[str, Engine[Any]] = {}
         self._closed = False
 
     @property
@@ -151,8 +150,7 @@ class Store:
             >>> store.codes("photos", bits=64).bits
             64
         """
-        settings = CodeIndex._checked_settings(bits, multi, metric)
-        return self._open_or_create(CodeIndex, name, settings)
+        return self._open_or_create("codes", name, bits=bits, multi=multi, metric=metric)
 
     def vectors(
         self,
@@ -183,8 +181,7 @@ class Store:
             >>> store.vectors("passages", dim=384, metric="cosine").dim
             384
         """
-        settings = VectorIndex._checked_settings(dim, metric, dtype)
-        return self._open_or_create(VectorIndex, name, settings)
+        return self._open_or_create("vectors", name, dim=dim, metric=metric, dtype=dtype)
 
     def objects(
         self,
@@ -217,20 +214,19 @@ class Store:
             >>> words.search("pear", k=1)[0].key
             0
         """
-        settings = ObjectIndex._checked_settings(distance, batched, version)
-        index = self._open_or_create(ObjectIndex, name, settings)
-        index._bind(distance, batched)
-        return index
+        given = {"distance": distance, "batched": batched, "version": version}
+        index = self._open_or_create("objects", name, **given)
+        return load(type(index).__module__).with_distance(index, distance, batched)
 
     def __getitem__(self, name: str) -> Index:
         pointer = self._pointer(name)
         if pointer is None:
             raise KeyError(name)
-        if pointer.kind not in _KINDS:
+        if pointer.kind not in kinds.REGISTERED:
             raise FormatVersionError(
                 f"index {name!r} is of a newer kind, {pointer.kind!r}; upgrade hashstore"
             )
-        return _KINDS[pointer.kind](self._files(pointer), self)
+        return self._index(pointer)
 
     def __contains__(self, name: object) -> bool:
         try:
@@ -273,8 +269,8 @@ class Store:
             []
         """
         self._require_writable(f"drop index {name!r}")
-        own = self._open_files.get(name) if isinstance(name, str) else None
-        if not self._catalog.drop(name, own):
+        own = self._engines.get(name) if isinstance(name, str) else None
+        if not self._catalog.drop(name, own.files if own else None):
             raise KeyError(name)
 
     def backup(self, path: str | os.PathLike[str]) -> None:
@@ -301,7 +297,8 @@ class Store:
         with self._catalog.new_store(_checked_path(path)) as target:
             for name in names:
                 with contextlib.suppress(KeyError, ClosedError):  # Dropped meanwhile.
-                    self[name]._copy_to(target)
+                    engine = self[name]._engine
+                    rewrite.back_up(engine.files, engine.kind, target)
             self._require_open()
 
     def close(self) -> None:
@@ -314,11 +311,11 @@ class Store:
         """
         self._closed = True
         try:
-            for files in list(self._open_files.values()):
-                files.remove_journal()
+            for engine in list(self._engines.values()):
+                engine.files.remove_journal()
         finally:
-            while self._open_files:
-                self._open_files.popitem()[1].close()
+            for engine in list(self._engines.values()):
+                engine.files.close()
 
     def __enter__(self) -> Self:
         return self
@@ -333,24 +330,26 @@ class Store:
     def __repr__(self) -> str:
         return f"<Store {self.path}{', closed' * self._closed}>"
 
-    def _open_or_create(self, kind: type[Kind], name: str, given: dict[str, Any]) -> Kind:
-        """`given` has None for each setting that the caller left as stored, or the default."""
+    def _open_or_create(self, kind: str, name: str, /, **asked: Any) -> Any:
+        """A setting of None is as stored, or else the default."""
+        kind_class = kinds.index_class(kind)._kind_class
+        given = kind_class.checked_settings(**asked)
         while (pointer := self._pointer(name)) is None:
             self._require_writable(f"create index {name!r}, which does not exist")
-            self._catalog.create(name, kind.kind, kind._new_settings(name, given))
-        if pointer.kind != kind.kind:
+            self._catalog.create(name, kind, kind_class.new_settings(name, given))
+        if pointer.kind != kind:
             raise SchemaError(
-                f"index {name!r} holds {pointer.kind}, not {kind.kind}; "
+                f"index {name!r} holds {pointer.kind}, not {kind}; "
                 f"open it with store.{pointer.kind}(), or choose another name"
             )
-        settings = kind._default_settings | pointer.settings
+        settings = kind_class.default_settings | pointer.settings
         for setting, value in given.items():
             if value is not None and value != settings[setting]:
                 raise SchemaError(
                     f"index {name!r} was created with {setting}={settings[setting]!r}, "
                     f"not {setting}={value!r}; leave {setting} out, or choose another name"
                 )
-        return kind(self._files(pointer), self)
+        return self._index(pointer)
 
     def _table_reader(self) -> Any:
         """The module behind `add_table`. It is in a higher layer, so indexes cannot import it."""
@@ -360,19 +359,22 @@ class Store:
         self._require_open()
         return self._catalog.pointer(name)
 
-    def _files(self, pointer: Pointer) -> IndexFiles:
-        """One handle for each index, so that all of a thread's calls join its transaction."""
-        files = self._open_files.get(pointer.name)
-        if files is not None and files.pointer.identity != pointer.identity:
-            files.close("it was dropped")
-            self._open_files.pop(pointer.name, None)
-            files = None
-        if files is None:
-            opened = self._catalog.open(pointer)
-            files = self._open_files.setdefault(pointer.name, opened)
-            if files is not opened or self._closed:
-                opened.close()
-        return files
+    def _index(self, pointer: Pointer) -> Any:
+        """One engine for each index, so that all of a thread's calls join its transaction."""
+        index_class, engine = kinds.index_class(pointer.kind), self._engines.get(pointer.name)
+        if engine is not None and engine.files.pointer.identity != pointer.identity:
+            engine.files.close("it was dropped")
+            self._engines.pop(pointer.name, None)
+            engine = None
+        if engine is None:
+            files = self._catalog.open(pointer)
+            try:
+                opened = Engine(files, index_class._kind_class(files))
+                engine = self._engines.setdefault(pointer.name, opened)
+            finally:
+                if engine is None or engine.files is not files or self._closed:
+                    files.close()
+        return index_class(engine, self)
 
     def _require_open(self) -> None:
         if self._closed:
@@ -384,7 +386,10 @@ class Store:
 
 
 def _reopen(path: Path, *access: Any) -> Store:
-    return Store(path, **Access(*access)._asdict())
+    """Unpickle a store. One that is gone is an error, and is not made again."""
+    store = object.__new__(Store)
+    store._attach(Catalog(_checked_path(path), Access(*access), may_create=False))
+    return store
 
 
 def _checked_path(path: Any) -> Path:

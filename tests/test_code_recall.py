@@ -130,7 +130,8 @@ def test_an_early_stop_of_format_1_is_held_to_the_recall_too(store):
         "step_recall": np.array([0.6, 0.93]),
         "step_substrings": len(Tuning().lengths(64, len(corpus.codes))),
     }
-    with index._files.writing() as draft:
+    with index._files.writing() as turn:
+        draft = turn.draft
         goal = [0.9, 10, math.inf, len(corpus.codes)]
         draft.set_tuning(codec.encode({"goal": goal, "summary": {}, "model": model}))
 

@@ -176,7 +176,7 @@ def test_add_table_measures_objects_before_it_takes_the_writer_lock(store):
     pandas, under_lock = pytest.importorskip("pandas"), []
 
     def distance(a, b):
-        under_lock.append(store["numbers"]._files.own_draft() is not None)
+        under_lock.append(store["numbers"]._files._turn is not None)
         return abs(a - b)
 
     index = store.objects("numbers", lambda a, b: abs(a - b))

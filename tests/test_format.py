@@ -149,8 +149,9 @@ def test_an_index_that_a_newer_release_wrote_is_refused(part, tmp_path, monkeypa
         with monkeypatch.context() as newer:
             newer.setattr(pointer, "seal", lambda value: seal.seal(value, 3))
             if part == "manifest":
-                with index._files.writing() as draft:
-                    draft.manifest.format = 3
+                with index._files.writing() as turn:
+                    draft = turn.draft
+                    draft.manifest.format = 4
             else:
                 with index._files.exclusive() as generation:
                     generation.retire()

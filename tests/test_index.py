@@ -14,10 +14,10 @@ from hypothesis import given
 
 import hashstore
 from hashstore import InputError
-from hashstore.engine.rows import codec, key_input, lookup
+from hashstore.engine.rows import codec, key_input
 from hashstore.engine.upkeep import merge_policy
 from hashstore.engine.write import row_writer
-from hashstore.kinds.codes import index as code_index
+from hashstore.kinds.codes import kind as code_kind
 
 
 @pytest.fixture
@@ -28,7 +28,7 @@ def index(store):
 @pytest.fixture
 def small_pieces(monkeypatch):
     """Makes a batch stream in pieces of four codes."""
-    monkeypatch.setattr(code_index, "_BYTES_PER_PIECE", 32)
+    monkeypatch.setattr(code_kind, "_BYTES_PER_PIECE", 32)
 
 
 def test_an_empty_index_an_empty_batch_and_a_large_k_just_work(index):
@@ -71,8 +71,8 @@ def test_automatic_keys_cost_nothing_a_row(index):
     for _ in range(20):
         index.add_many(np.arange(100))
 
-    arrays = index._files.snapshot().arrays
-    assert {name: len(array.bytes) for name, array in arrays.items() if name != "items"} == {
+    arrays = index._files.manifest().arrays
+    assert {name: size for name, (size, _) in arrays.items() if name != "items"} == {
         "key-ranges": 48,
         "keys": 8,
     }
@@ -191,7 +191,7 @@ def test_a_key_that_cannot_be_there_is_absent(index):
 
 def test_string_keys_with_one_fingerprint_stay_apart(tmp_path, monkeypatch, tiny_segments):
     monkeypatch.setattr(key_input, "fingerprints", lambda texts: np.zeros(len(texts), np.int64))
-    for module in (lookup, row_writer):
+    for module in (key_input, row_writer):
         monkeypatch.setattr(module, "fingerprint", lambda text: 0)
     keys = [f"key {number}" for number in range(30)]
     with hashstore.open(tmp_path / "store") as store:

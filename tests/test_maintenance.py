@@ -202,7 +202,8 @@ def add_a_stray_word(draft):
 def test_check_finds_faults_that_have_good_checksums(bug, complaint, tmp_path):
     with hashstore.open(tmp_path) as store:
         index, _ = filled(CODES, store)
-        with index._files.writing() as draft:
+        with index._files.writing() as turn:
+            draft = turn.draft
             bug(draft)
         report = index.check()
     assert not report.ok

@@ -49,7 +49,8 @@ def test_codes_of_one_word_store_no_planes(store):
 
 def test_an_index_of_format_1_gains_planes_only_when_it_is_compacted(store):
     codes, index = clustered_codes(10_000, 256), store.codes("codes", 256)
-    with index._files.writing() as draft:
+    with index._files.writing() as turn:
+        draft = turn.draft
         draft.manifest.format = 1
         index.add(codes[0])
     index.add_many(codes[1:])
@@ -61,7 +62,7 @@ def test_an_index_of_format_1_gains_planes_only_when_it_is_compacted(store):
     index.compact()
 
     assert index.info().advice == ()
-    assert (index.info().format, slab_counts(index)) == (2, [1])
+    assert (index.info().format, slab_counts(index)) == (3, [1])
     assert index.search_many(codes[:3], method="scan") == before
 
 

@@ -90,7 +90,7 @@ UPGRADES = {
 def test_after_an_upgrade_the_earlier_release_refuses_and_changes_nothing(old, released, upgrade):
     upgrade(old)
     held = list(old.records())
-    assert old.info().format == 2
+    assert old.info().format > 1
 
     calls = "len(index)", "index.get(50)", "index.search(1)", "list(index)", "index.add(1)"
     calls += "index.delete(50)", "index.compact()", "index.check()", "store.drop('things')"

@@ -18,6 +18,7 @@ from hashstore.kernels.hamming.structs import MIH
 from hashstore.kinds.codes import paged_search
 from hashstore.kinds.codes.costs import usual_costs
 from hashstore.kinds.codes.directory import Directory, SegmentTables
+from hashstore.kinds.codes.kind import searcher_of
 from hashstore.kinds.codes.layout import UNTUNED
 from hashstore.kinds.codes.metrics import Hamming
 from hashstore.kinds.codes.searcher import Plan, Searcher
@@ -61,7 +62,8 @@ def test_an_index_appends_deletes_and_reads_past_32_bits_of_rows_and_bytes(
     with hashstore.open(tmp_path / "store") as store:
         index = store.codes("codes", 64)
         index.add(0)
-        with index._writing() as draft:
+        with index._files.writing() as turn:
+            draft = turn.draft
             for name, size in arrays.file_sizes("items", 8 * edge).items():
                 with open(draft.base.directory / name, "ab") as file:
                     file.truncate(size)
@@ -79,7 +81,7 @@ def test_an_index_appends_deletes_and_reads_past_32_bits_of_rows_and_bytes(
         assert edge + 1 not in index
         among = [edge + 1, edge + 8, 2**62]
         assert answer(index.search(9, among=among)) == [(2**62, 0), (edge + 8, 1)]
-        copy = Copy(index._files.snapshot(), None, None)
+        copy = Copy(index._files.snapshot(), [], None, None)
         assert copy._renumbered(np.array([5, edge + 2, edge + 5001])).tolist() == [
             5,
             edge + 1,
@@ -130,7 +132,7 @@ def test_a_cold_query_reads_little_and_many_queries_stop_being_watched(tmp_path)
         assert index.search(codes[0], radius=3) == expected[0]
         read = bytes_read() - before
         assert [index.search(code, radius=3) for code in codes[:40]] == list(expected)
-        assert not index._searcher(index._files.snapshot()).directory.pager.is_watching
+        assert not index._files.read(searcher_of, index._engine.kind).directory.pager.is_watching
 
     if not read:
         pytest.skip("this file system does not drop files from the page cache")
@@ -168,7 +170,7 @@ def past_memory(tmp_path, monkeypatch):
 def test_past_memory_every_code_that_is_found_was_asked_for(past_memory, monkeypatch, k, radius):
     codes, index = past_memory
     queries, asked = codes[::10_000] ^ np.uint8([1, 0, 0, 0, 0, 0, 0, 0]) * (radius != 0), set()
-    first_code = index._items(index._files.snapshot()).ctypes.data
+    first_code = index._engine.kind.items(index._files.snapshot()).ctypes.data
 
     def ask_for(addresses):
         rows = (addresses - first_code) // 8

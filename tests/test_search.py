@@ -202,15 +202,15 @@ def test_a_search_that_a_commit_overtakes_is_run_again(store, monkeypatch):
     index = store.codes("codes", 64)
     index.add_many(clustered_codes(5000, 64))
     index.search(0)
-    unpinned = searcher.Searcher.one
+    unpinned = searcher.Searcher.many
 
-    def overtaken(self, query, plan):
+    def overtaken(self, *arguments):
+        monkeypatch.undo()
         with hashstore.open(store.path) as other:
             other["codes"].add(0, key=-1)
-        return unpinned(self, query, plan)
+        return unpinned(self, *arguments)
 
-    assert index._files.unchanged_snapshot() is not None
-    monkeypatch.setattr(searcher.Searcher, "one", overtaken)
+    monkeypatch.setattr(searcher.Searcher, "many", overtaken)
     assert index.search(0, k=1) == [(-1, 0, None)]
 
 

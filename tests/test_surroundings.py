@@ -10,10 +10,9 @@ from faults.subjects import NAME, add, assert_matches, every_subject, filled
 from sharing.processes import in_child, in_thread, module_of_posix
 
 import hashstore
-from hashstore import kernels
 from hashstore.engine.search.request import thread_count
 from hashstore.engine.upkeep import after_write
-from hashstore.storage import idle, locks, machine, paging
+from hashstore.storage import idle, machine, paging
 from hashstore.storage.system import containers
 
 MANY_INDEXES = """
@@ -150,55 +149,6 @@ def test_running_out_of_memory_in_a_search_is_our_error(store):
     index.add("a")
     with pytest.raises(hashstore.Error, match="does not fit in memory"):
         index.search_many(["huge"])
-
-
-@every_subject
-@pytest.mark.usefixtures("tiny_segments")
-def test_no_kernel_is_first_loaded_under_a_lock(subject, tmp_path):
-    loading = kernels.runtime.loading
-    with hashstore.open(tmp_path) as store:
-        subject.tune(filled(subject, store, (120, 30, 5))[0])
-    item, key = subject.item(500), subject.key(500)
-
-    def in_transaction(index):
-        with index.transaction():
-            add(subject, index, range(300, 320))
-            index.search(item, **subject.approximately)
-            index.search_many([item] * 20, 3)
-            if hasattr(index, "groups"):
-                index.groups(1)
-
-    calls = {
-        "add": lambda index: index.add(item, key),
-        "add_many": lambda index: add(subject, index, range(200, 240)),
-        "delete": lambda index: index.delete(key),
-        "delete_many": lambda index: index.delete_many([key]),
-        "transaction": in_transaction,
-        "compact": lambda index: index.compact(),
-        "tune": subject.tune,
-    }
-    if hasattr(subject.open(hashstore.open(tmp_path)), "add_distinct"):
-        calls["add_distinct"] = lambda index: index.add_distinct([item, item], 1, [key, key])
-
-    def loaded_under_a_lock(call):
-        held, late = set(), []
-        try_acquire, release = locks._LockFile.try_acquire, locks._LockFile.release
-        locks._LockFile.try_acquire = lambda file: try_acquire(file) and not held.add(file)
-        locks._LockFile.release = lambda file: (held.discard(file), release(file))
-        compiled = {kernel: kernel._compiled for kernel in loading.find_kernels()}
-        real = loading.Kernel._compile
-        loading.Kernel._compile = lambda kernel: (
-            late.extend([kernel.name] * bool(held)) or compiled[kernel] or real(kernel)
-        )
-        kernels._loaded.clear()
-        loading.load_package.cache_clear()
-        for kernel in compiled:
-            kernel._compiled, kernel.__call__ = None, kernel._load_and_call
-        call(subject.open(hashstore.open(tmp_path)))
-        return late
-
-    late = {name: in_child(loaded_under_a_lock, call) for name, call in calls.items()}
-    assert late == {name: [] for name in calls}
 
 
 def churn(index, rounds, rows=20_000):

@@ -20,7 +20,7 @@ from hashstore.engine.rows.feeds import Feed
 from hashstore.engine.rows.key_input import Keys, fingerprints, parse_keys, text_of
 from hashstore.engine.rows.rows import Rows
 from hashstore.engine.search.request import NO_LIMIT, Answers, parse_request
-from hashstore.engine.write.labels import Labels
+from hashstore.engine.write.batch import Batch
 from hashstore.engine.write.writes import duplicate_error, first_occurrences
 from hashstore.errors import InputError
 from hashstore.kinds.codes import forms
@@ -112,12 +112,12 @@ class ShardedIndex:
         """
         if keys is None:
             raise InputError("a sharded index places items by key, so every item needs one")
-        codes, labels = forms.as_codes(items, self.bits), Labels(keys, payloads)
-        new = Rows(len(codes))
-        labels.attach(new, Manifest())
-        labels.require_used_up()
+        codes = forms.as_codes(items, self.bits)
+        batch = Batch(None, iter([Rows(len(codes))]), keys, payloads)
+        batch.hold()
+        new = batch.labelled(batch.held[0], Manifest())
         assert new.keys is not None
-        given = labels.all_keys(new.keys.type)
+        given = batch.all_keys(new.keys.type)
         if not len(codes):
             return given
         parts = self._split(new.keys)
@@ -271,7 +271,7 @@ class ShardedIndex:
             >>> index.search_many([0b001, 0b110], k=1).distances.tolist()  # doctest: +SKIP
             [0, 3]
         """
-        most = parse_request(k, radius, recall, method, METRICS[self.metric].methods).k
+        most = parse_request(k, radius, recall, method, METRICS[self.metric]).k
         batch = forms.as_codes(queries, self.bits)
         common = {
             "k": k,

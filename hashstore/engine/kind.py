@@ -1,110 +1,167 @@
-"""What a kind of index provides to the calls that all kinds share."""
+"""All that the engine knows of a kind of index."""
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from hashstore import kernels
 from hashstore.engine.rows.rows import Rows
 from hashstore.engine.search.request import Answers, Request
 from hashstore.engine.tables.building import SegmentPlan
+from hashstore.storage.draft import Draft
 from hashstore.storage.files import IndexFiles
-from hashstore.storage.snapshot import Snapshot
+from hashstore.storage.snapshot import Snapshot, View
 
-# Takes a query as the caller gave it. Gives the rows found, their distances and the work done; or
-# None if the caller must use the general search.
-LoneSearch = Callable[[Any], tuple[np.ndarray, np.ndarray, list[int]] | None]
+if TYPE_CHECKING:
+    from hashstore.engine.filters.matching import Spans
+    from hashstore.engine.filters.parsing import Filter
+    from hashstore.engine.joins.join import Items, Join
+    from hashstore.engine.write.batch import Batch
+
+# Takes a batch of queries and a number of threads.
+Search = Callable[[Any, int], Answers]
 
 
-class IndexKind(ABC):
-    """A kind of index says how to store an item, which tables a segment has, and how to search."""
+class FilterCosts(NamedTuple):
+    """Where each way to apply a filter pays; see `filters.planning`. By default rows are listed."""
 
-    kind: ClassVar[str]
-    _methods: ClassVar[tuple[str, ...]]
-    # The packages under `kernels` that this index uses, besides `common`.
-    _kernel_packages: tuple[str, ...]
-    # Settings that are not stored when they have these values.
-    _default_settings: ClassVar[dict[str, Any]] = {}
-    _least_radius = 0.0
-    _multi = False
-    # The width of the items if they are codes under Hamming distance, and otherwise 0.
-    _hamming_bits = 0
-    # Whether an item is some bytes of a fixed width, so that one can be stored without arrays.
-    _has_fixed_width: ClassVar[bool] = True
-    # Whether the snapshot stays pinned (see `Reading`) for a whole search. A long pin makes LMDB's
-    # file grow, so a kind with slow searches pins the tables itself, only while it reads them.
-    _pins_searches: ClassVar[bool] = True
-    _default_threads: ClassVar[int | None] = None
+    # Up to this radius, it is cheap to find every row and filter those.
+    small_radius: float = -math.inf
+    # From these shares of matching rows on, a search can test rows as it meets them; or look for
+    # more neighbours than it needs, and filter those.
+    least_share_tested: float = math.inf
+    least_share_overfetched: float = math.inf
 
-    def __init__(self, files: IndexFiles, store: Any) -> None:
-        self._files = files
-        self._store = store
+
+class Kind(ABC):
+    """Says how an item is stored, which tables a segment has, and how they are searched."""
+
+    # Settings that a pointer leaves out when they have these values.
+    default_settings: ClassVar[dict[str, Any]] = {}
+    # The user's code may be slow. It then runs with no table pinned, and by default on one thread.
+    calls_user_code: ClassVar[bool] = False
+
+    methods: tuple[str, ...]
+    least_radius = 0.0
+    # Whether a key holds many items.
+    multi = False
+    # The stored size of an item. It is 0 if sizes vary, and items then lie among the records.
+    item_bytes = 0
+    filter_costs = FilterCosts()
+
+    def __init__(self, files: IndexFiles) -> None:
+        self.settings = self.default_settings | files.pointer.settings
+
+    @staticmethod
+    @abstractmethod
+    def checked_settings(**given: Any) -> dict[str, Any]:
+        """Some settings as they would be stored. None stays None."""
 
     @classmethod
     @abstractmethod
-    def _new_settings(cls, name: str, given: dict[str, Any]) -> dict[str, Any]:
+    def new_settings(cls, name: str, given: dict[str, Any]) -> dict[str, Any]:
         """The settings of a new index: those given, and defaults for the ones that are None."""
 
-    @abstractmethod
-    def _one_row(self, item: Any) -> Rows:
-        """One item, checked and ready to store."""
+    # Items.
 
     @abstractmethod
-    def _many_rows(self, items: Any) -> Iterator[Rows]:
+    def pack(self, item: Any) -> bytes:
+        """One item, checked, as it is stored."""
+
+    @abstractmethod
+    def pack_many(self, items: Any) -> Iterator[Rows]:
         """A batch, checked, in pieces of bounded size."""
 
     @abstractmethod
-    def _read_items(self, snapshot: Snapshot, wanted: np.ndarray) -> list[Any]:
+    def unpack(self, packed: memoryview) -> Any:
+        """One stored item, as `get` returns it."""
+
+    @abstractmethod
+    def read_items(self, snapshot: Snapshot, wanted: np.ndarray) -> list[Any]:
         """The items of rows, as `get` returns them."""
 
-    @abstractmethod
-    def _row_bytes(self, snapshot: Snapshot) -> dict[str, int]:
-        """The bytes that a row takes in each array of fixed width."""
+    def exported(self, item: Any) -> list[Any]:
+        """An item as `get` returns it, as the plain values that an export writes a line for."""
+        return [item]
+
+    def arrow_column(self, items: list[Any]) -> Any:
+        """Items as `get` returns them, in a form that keeps their type in an Arrow table."""
+        return items
+
+    # Tables.
 
     @abstractmethod
-    def _plan_segment(self, snapshot: Snapshot, start: int, stop: int, layout: Any) -> SegmentPlan:
-        """The tables for some rows. The same rows and layout must give the same tables."""
+    def plan_segment(self, snapshot: Snapshot, start: int, stop: int, layout: Any) -> SegmentPlan:
+        """The tables for some rows. A `layout` of None asks for the best one.
 
-    @abstractmethod
-    def _one_query(self, query: Any) -> Any:
-        """One query, checked, as a batch of one."""
+        The same rows and layout must give the same tables.
+        """
 
-    @abstractmethod
-    def _many_queries(self, queries: Any) -> Any:
-        """A batch of queries, checked."""
+    def derived_bytes(self, snapshot: Snapshot) -> int:
+        """How much the snapshot's tuning stores for each row."""
+        return 0
 
-    @abstractmethod
-    def _search(self, snapshot: Snapshot, queries: Any, request: Request, threads: int) -> Answers:
-        """The rows that answer each query."""
-
-    def _packed_item(self, item: Any) -> bytes:
-        """The stored bytes of one item of a fixed width, checked."""
-        items = self._one_row(item).items
-        assert items is not None
-        return items.tobytes()
-
-    @abstractmethod
-    def _unpacked_item(self, packed: memoryview) -> Any:
-        """One item as `get` returns it, from its stored bytes."""
-
-    def _derive(self, snapshot: Snapshot, new: Rows) -> None:  # noqa: B027
+    def derive(self, snapshot: Snapshot, new: Rows) -> None:  # noqa: B027
         """Give rows what the snapshot's tuning stores for each. Runs under the writer lock."""
 
-    def _lone_search(self, snapshot: Snapshot, request: Request) -> LoneSearch | None:
-        """A shortcut for one query at a time, kept for as long as the snapshot and request last.
+    def before_lock(self, batch: Batch) -> Callable[[Draft], bool]:
+        """Do any slow part of an add while other writers can still work.
 
-        It runs without a pin, so it must stay in bounds whatever bytes the tables hold.
+        What it returns is called under the writer lock. If that says no, this is called again.
         """
-        return None
+        return lambda draft: True
 
-    def _advice(self, snapshot: Snapshot) -> Iterator[str]:
+    def advice(self, snapshot: Snapshot) -> Iterator[str]:
         """What `info` should advise for this kind in particular."""
         return iter(())
 
-    def _load_every_kernel(self) -> None:
-        """Call this before taking a lock, so that nobody waits while a kernel compiles."""
-        kernels.load("common", "filters", *self._kernel_packages)
+    # Searches.
+
+    @abstractmethod
+    def query(self, query: Any) -> Any:
+        """One query, checked, as a batch of one."""
+
+    @abstractmethod
+    def queries(self, queries: Any) -> Any:
+        """A batch of queries, checked."""
+
+    @abstractmethod
+    def prepare(self, view: View, request: Request) -> Search:
+        """The search for a request. It is kept with the view, so it must not refer to the view.
+
+        It may run on tables that are being overwritten, and must stay in bounds if so.
+        """
+
+    def search_spans(
+        self, view: View, query: Any, request: Request, where: Filter, spans: Spans
+    ) -> Answers | None:
+        """Answer one query from the tables of an indexed field, if that is quickest."""
+        return None
+
+
+class JoinableKind(Kind):
+    """A kind whose close pairs can be found."""
+
+    @abstractmethod
+    def items(self, snapshot: Snapshot) -> Items:
+        """Every row's item, as a join takes them."""
+
+    def offered(self, rows: Rows) -> Items:
+        """As `items`, for rows that are not stored."""
+        assert rows.items is not None
+        return rows.items
+
+    def as_queries(self, items: Items) -> Any:
+        return items
+
+    @abstractmethod
+    def join(self, radius: float, threads: int) -> Join:
+        """The join at a radius, which has been checked."""
+
+    @abstractmethod
+    def require_comparable(self, other: Kind | None, given: object) -> None:
+        """Raise `InputError` unless the two can be joined. `given` is what the caller passed."""

@@ -8,95 +8,138 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from hashstore.engine.core import Engine
 from hashstore.engine.filters import matching
 from hashstore.engine.filters.parsing import Filter
-from hashstore.engine.rows import codec, keys, order, records, rows
-from hashstore.engine.rows.key_input import Keys
-from hashstore.results import Record
-from hashstore.storage.files import IndexFiles, Reading
-from hashstore.storage.snapshot import Snapshot
+from hashstore.engine.kind import Kind
+from hashstore.engine.rows import keys, order, rows
+from hashstore.engine.rows.key_input import (
+    PlainKey,
+    UnusableKeyError,
+    key_of,
+    number_of,
+    parse_key,
+    parse_keys,
+    require_key_type,
+)
+from hashstore.engine.rows.lookup import lookup_of
+from hashstore.engine.rows.members import members_of, payloads_of
+from hashstore.engine.write import row_writer
+from hashstore.results import Key, Record
+from hashstore.storage.files import IndexFiles
+from hashstore.storage.snapshot import View
 
 T = TypeVar("T")
-ItemReader = Callable[[Snapshot, np.ndarray], list[Any]]
 
 _PAGE_ROWS = 4096
 _PAGE_BYTES = 8 << 20
 _LISTED_PER_TEST = 8
 
 
-def pages(
-    files: IndexFiles, read: Callable[[Snapshot, np.ndarray], list[T]], where: Filter | None
+def record_of(view: View, kind: Kind, key: Any) -> Record:
+    if kind.multi:
+        found = _rows_of(view, key)
+        if not len(found):
+            raise KeyError(key)
+        return records_of(view, found.min(keepdims=True), kind)[0]
+    plain, lookup = parse_key(key), lookup_of(view)
+    require_key_type(plain, view.manifest.key_type)
+    place = lookup.find(view, plain, number_of(plain))
+    if place is None:
+        raise KeyError(key)
+    key = key if type(key) is str else key_of(plain)
+    return tuple.__new__(Record, (key, kind.unpack(lookup.item(place)), lookup.payload(place)))
+
+
+def holds(engine: Engine, key: Any) -> bool:
+    files = engine.files
+    try:
+        if engine.kind.multi:
+            return len(files.read(_rows_of, key)) > 0
+        plain = parse_key(key)
+        # A transaction's single rows can be asked without making a snapshot of them.
+        found = files.in_transaction(row_writer.holds, plain)
+        return files.read(_holds, plain, is_brief=True) if found is None else found
+    except UnusableKeyError:
+        return False
+
+
+def _holds(view: View, key: PlainKey) -> bool:
+    require_key_type(key, view.manifest.key_type)
+    return lookup_of(view).find(view, key, number_of(key)) is not None
+
+
+def _rows_of(view: View, key: object) -> np.ndarray:
+    return keys.find(view, parse_keys([key], view.manifest.key_type))[1]
+
+
+def count(view: View, where: Filter) -> int:
+    return len(keys.key_map_of(view).first_rows(matching.matching_rows(view, where)))
+
+
+def all_keys(engine: Engine, where: Filter | None) -> Iterator[Key]:
+    return _pages(engine.files, lambda view, page: keys.keys_of(view, page).tolist(), where)
+
+
+def all_records(engine: Engine, where: Filter | None) -> Iterator[Record]:
+    return _pages(engine.files, lambda view, page: records_of(view, page, engine.kind), where)
+
+
+def _pages(
+    files: IndexFiles, read: Callable[[View, np.ndarray], list[T]], where: Filter | None
 ) -> Iterator[T]:
     """What `read` gives for the first row of each key that was there when this was called."""
-    with Reading(files) as snapshot:
-        # Later rows are left out. Otherwise a loop that adds or replaces items would never end.
-        end = order.next_serial(snapshot)
+
+    def begin(view: View) -> int:
         if where is not None:
-            matching.require_known_kinds(snapshot, where)
+            matching.require_known_kinds(view, where)
+        return order.next_serial(view)
+
+    # Later rows are left out. Otherwise a loop that adds or replaces items would never end.
+    end = files.read(begin)
+
+    def page_from(view: View, serial: int) -> tuple[list[T], int] | None:
+        start, last = (order.first_row_from(view, bound) for bound in (serial, end))
+        if start >= last:
+            return None
+        found, stop = _next_page(view, where, start, last)
+        page = read(view, keys.key_map_of(view).first_rows(found))
+        return page, int(order.serials(view, stop - 1, stop)[0]) + 1
 
     def iterate() -> Iterator[T]:
         serial = 0
-        while True:
-            with Reading(files) as snapshot:
-                start, last = (order.first_row_from(snapshot, bound) for bound in (serial, end))
-                if start >= last:
-                    return
-                found, stop = _next_page(snapshot, where, start, last)
-                page = read(snapshot, keys.KeyMap.of(snapshot).first_rows(found))
-                serial = int(order.serials(snapshot, stop - 1, stop)[0]) + 1
+        while found := files.read(page_from, serial):
+            page, serial = found
             yield from page
 
     return iterate()
 
 
-def _next_page(
-    snapshot: Snapshot, where: Filter | None, start: int, last: int
-) -> tuple[np.ndarray, int]:
+def _next_page(view: View, where: Filter | None, start: int, last: int) -> tuple[np.ndarray, int]:
     """Some live rows that match, from `start` on, and the row at which to carry on."""
-    length = rows.page_length(snapshot, _PAGE_ROWS, _PAGE_BYTES)
-    spans = where and matching.fewest_spans(snapshot, where, where.root)
+    length = rows.page_length(view, _PAGE_ROWS, _PAGE_BYTES)
+    spans = where and matching.fewest_spans(view, where, where.root)
     # With a field's index, every page lists all the matches again. That is done only if the matches
     # are so few that it costs less than testing every row once.
-    if where and spans and spans.postings**2 < _LISTED_PER_TEST * length * snapshot.manifest.rows:
-        found = matching.matching_rows(snapshot, where, spans)
+    if where and spans and spans.postings**2 < _LISTED_PER_TEST * length * view.manifest.rows:
+        found = matching.matching_rows(view, where, spans)
         found = found[found.searchsorted(start) : found.searchsorted(last)]
         stop = int(found[length]) if len(found) > length else last
-        keys.verify_keys_of(snapshot, found[:length])
+        keys.verify_keys_of(view, found[:length])
         return found[:length], stop
     stop = min(last, start + length)
-    keys.verify_keys(snapshot, start, stop)
-    found = rows.live(snapshot, start, stop)
-    return found if where is None else matching.kept(snapshot, where, found), stop
+    keys.verify_keys(view, start, stop)
+    found = rows.live(view, start, stop)
+    return found if where is None else matching.kept(view, where, found), stop
 
 
-def payloads_of(snapshot: Snapshot, firsts: np.ndarray) -> list[Any]:
-    """The payloads of the keys whose first rows these are."""
-    holders = firsts
-    if len(keys.KeyMap.of(snapshot).owners):
-        # With `multi=True`, a key's payload is that of its last row that has one.
-        latest, key_of_hit = np.unique(firsts, return_inverse=True)
-        positions, members = members_of(snapshot, latest)
-        has_one = np.less(*records.spans(snapshot, members, records.PAYLOAD))
-        np.maximum.at(latest, positions[has_one], members[has_one])
-        holders = latest[key_of_hit]
-    return list(map(codec.decode, records.read(snapshot, holders, records.PAYLOAD)))
-
-
-def records_of(snapshot: Snapshot, firsts: np.ndarray, read_items: ItemReader) -> list[Record]:
-    if len(keys.KeyMap.of(snapshot).owners):
-        positions, members = members_of(snapshot, firsts)
-        every = read_items(snapshot, members[np.lexsort((members, positions))])
+def records_of(view: View, firsts: np.ndarray, kind: Kind) -> list[Record]:
+    if len(keys.key_map_of(view).owners):
+        positions, members = members_of(view, firsts)
+        every = kind.read_items(view, members[np.lexsort((members, positions))])
         edges = positions.searchsorted(np.arange(len(firsts) + 1)).tolist()
         items = [every[start:stop] for start, stop in pairwise(edges)]
     else:
-        items = read_items(snapshot, firsts)
-    found = keys.keys_of(snapshot, firsts).tolist()
-    return list(map(Record, found, items, payloads_of(snapshot, firsts)))
-
-
-def members_of(snapshot: Snapshot, firsts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """All rows of some keys with many codes, as `keys.find` gives them."""
-    key_map = keys.KeyMap.of(snapshot)
-    positions, members = keys.find(snapshot, Keys(key_map.numbers(firsts)))
-    own = key_map.owners[members] == firsts[positions]
-    return positions[own], members[own]
+        items = kind.read_items(view, firsts)
+    found = keys.keys_of(view, firsts).tolist()
+    return list(map(Record, found, items, payloads_of(view, firsts)))

@@ -10,7 +10,7 @@ from __future__ import annotations
 import zlib
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -38,16 +38,27 @@ class _Verified:
         self.last_part = (0, 0)
 
 
+class Mapped(NamedTuple):
+    """The maps of an array and of its checksums. They serve any size up to `capacity`."""
+
+    path: Path
+    data: Map
+    sums: Map
+    verified: _Verified
+    capacity: int
+
+
+NOT_MAPPED = Mapped(Path(), NO_MAP, NO_MAP, _Verified(), 0)
+
+
 class Array:
-    """The bytes of an array as of one snapshot: `size` of them, at `address`."""
+    """The `size` bytes of an array as of one snapshot."""
 
-    __slots__ = ("_data", "_last_sum", "_sums", "_verified", "address", "path", "size")
+    __slots__ = ("_data", "_last_sum", "_sums", "_verified", "path", "size")
 
-    def __init__(
-        self, path: Path, data: Map, sums: Map, size: int, last_sum: int, verified: _Verified
-    ) -> None:
-        self.path, self.size, self.address = path, size, data.address
-        self._data, self._sums, self._last_sum, self._verified = data, sums, last_sum, verified
+    def __init__(self, mapped: Mapped, size: int, last_sum: int) -> None:
+        self.path, self._data, self._sums, self._verified, _ = mapped
+        self.size, self._last_sum = size, last_sum
 
     @property
     def bytes(self) -> np.ndarray:
@@ -110,7 +121,7 @@ class Array:
         return zlib.crc32(self._data.view[start:stop], so_far) == expected
 
 
-NO_ARRAY = Array(Path(), NO_MAP, NO_MAP, 0, 0, _Verified())
+NO_ARRAY = Array(NOT_MAPPED, 0, 0)
 
 
 class ArrayFiles:
@@ -120,14 +131,15 @@ class ArrayFiles:
         self._data, self._sums = (MappedFile(directory / file) for file in file_sizes(name, 0))
         self._verified = _Verified()
 
-    def view(self, size: int, last_sum: int, committed: bool, just_written: bool) -> Array:
+    def mapped(self, size: int, committed: bool, just_written: bool) -> Mapped:
         data = self._data.covering(size, just_written)
         sums = self._sums.covering((size >> _BLOCK_BITS) * 4, just_written)
         # Uncommitted blocks may be written again, so what is learnt about them is not kept.
         verified = self._verified if committed else _Verified()
-        return Array(self._data.path, data, sums, size, last_sum, verified)
+        capacity = min(len(data.view), (len(sums.view) // 4 + 1) * BLOCK_BYTES - 1)
+        return Mapped(self._data.path, data, sums, verified, capacity)
 
-    def mended(self, size: int, last_sum: int, tails: dict[str, Tail]) -> Array | None:
+    def mended(self, size: int, tails: dict[str, Tail]) -> Mapped | None:
         """The array with the bytes that the journal has for it; None if the files have them too.
 
         They may not after a loss of power, and a reader cannot put them back.
@@ -139,7 +151,7 @@ class ArrayFiles:
             file.mended(*tail) if tail else file.covering(length)
             for (file, tail), length in zip(files, file_sizes("", size).values(), strict=True)
         )
-        return Array(self._data.path, data, sums, size, last_sum, _Verified())
+        return Mapped(self._data.path, data, sums, _Verified(), size)
 
 
 def tails_of(writes: Iterable[Write]) -> dict[str, Tail]:
@@ -150,15 +162,23 @@ def tails_of(writes: Iterable[Write]) -> dict[str, Tail]:
     return {file: (offset, b"".join(parts)) for file, (offset, parts) in pieces.items()}
 
 
-def appending(name: str, data: Any, size: int, last_sum: int) -> tuple[list[Write], list[int]]:
-    """The writes that put `data` after an array's first `size` bytes, and its manifest entry."""
-    writes = [(name + ".bin", size, data)]
-    position, room = 0, BLOCK_BYTES - size % BLOCK_BYTES
-    if len(data) < room:
-        return writes, [size + len(data), zlib.crc32(data, last_sum)]
-    sums = []
-    while position + room <= len(data):
-        sums.append(zlib.crc32(data[position : position + room], last_sum))
-        position, room, last_sum = position + room, BLOCK_BYTES, 0
-    writes.append((name + ".sums", size // BLOCK_BYTES * 4, np.array(sums, "<u4").tobytes()))
-    return writes, [size + len(data), zlib.crc32(data[position:], last_sum)]
+def appending(pieces: dict[str, Any], entries: dict[str, list[int]]) -> list[Write]:
+    """The writes that append some bytes to each of some arrays. Updates their manifest entries."""
+    writes: list[Write] = []
+    for name, data in pieces.items():
+        if not data:
+            continue
+        size, last_sum = entries.get(name, (0, 0))
+        writes.append((name + ".bin", size, data))
+        rest, room = data, BLOCK_BYTES - size % BLOCK_BYTES
+        if len(data) >= room:
+            sums = []
+            for stop in range(room, len(data) + 1, BLOCK_BYTES):
+                sums.append(zlib.crc32(data[max(stop - BLOCK_BYTES, 0) : stop], last_sum))
+                last_sum = 0
+            rest = data[stop:]
+            writes.append(
+                (name + ".sums", size // BLOCK_BYTES * 4, np.array(sums, "<u4").tobytes())
+            )
+        entries[name] = [size + len(data), zlib.crc32(rest, last_sum)]
+    return writes

@@ -63,7 +63,7 @@ def _sync_parent(path: Path) -> None:
 class Catalog:
     """Opens the store at `path`, creating it in a missing or empty directory."""
 
-    def __init__(self, path: Path, access: Access) -> None:
+    def __init__(self, path: Path, access: Access, may_create: bool = True) -> None:
         self.given_path = path
         self.path = path = system.reachable(path)
         self.access = access
@@ -73,7 +73,7 @@ class Catalog:
         self._lock = Lock(self._locks, "catalog", f"another process was changing {path}")
         marker = disk.read_file(path / MARKER_FILE) if os.path.isdir(path) else None
         if marker is None:
-            marker = self._create_marker()
+            marker = self._create_marker(may_create and not access.readonly)
         version = _MARKER.match(marker)
         if version is None:
             raise CorruptionError(f"{path / MARKER_FILE} is damaged: it gives no format version")
@@ -243,7 +243,7 @@ class Catalog:
     def _index_directories(self) -> list[str]:
         return [name for name in disk.entries(self._indexes) if _INDEX_DIRECTORY.fullmatch(name)]
 
-    def _create_marker(self) -> bytes:
+    def _create_marker(self, may_create: bool) -> bytes:
         path = self.path / MARKER_FILE
         if os.path.exists(self.path) and not os.path.isdir(self.path):
             raise InputError(f"{self.path} is a file, and a store is a directory")
@@ -260,7 +260,7 @@ class Catalog:
                 f"{self.path} is not a store: it has no {MARKER_FILE}, and holds other files such "
                 f"as {strangers[0]!r}. Give a store, an empty directory or a new path"
             )
-        if self.access.readonly:
+        if not may_create:
             raise MissingStoreError(f"there is no store at {self.path}")
         disk.make_directory(self.path)
         _sync_parent(self.path)

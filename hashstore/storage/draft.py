@@ -20,12 +20,12 @@ import numpy as np
 from hashstore.errors import StorageError
 from hashstore.storage import disk, journal, tombstones
 from hashstore.storage.arrays import Write, appending, tails_of
-from hashstore.storage.environment import GATE, Change
+from hashstore.storage.environment import LMDB_LOCK, Change
 from hashstore.storage.generation import Generation
 from hashstore.storage.journal import JOURNAL_FILE
 from hashstore.storage.manifest import TUNING_KEY, journalled_fields, other_fields
-from hashstore.storage.seal import FORMAT, seal
-from hashstore.storage.snapshot import Part, Snapshot
+from hashstore.storage.seal import seal
+from hashstore.storage.snapshot import Part, Snapshot, View
 from hashstore.storage.writer import FileWriter
 
 # The most deleted rows that an entry of the journal lists.
@@ -38,7 +38,7 @@ class Draft:
     Callers change `manifest` freely, except for the parts that `append` and `kill` keep.
     """
 
-    def __init__(self, generation: Generation, base: Snapshot) -> None:
+    def __init__(self, generation: Generation, base: View) -> None:
         self.base = base
         self.manifest = base.manifest.copy()
         # Single rows are added here, by array, and reach the files together.
@@ -55,7 +55,7 @@ class Draft:
         self._tombstones = base.tombstones
         self._killed: list[Any] = []  # Lists and arrays of rows.
         self._tuning = base.tuning
-        self._lasting: dict[Any, Any] | None = None
+        self._tail_tables: dict[Any, Any] | None = None
         self._snapshot = base
         self._lent: list[Snapshot] = []
         self._may_be_committed = False
@@ -76,20 +76,19 @@ class Draft:
         """Mark rows as deleted. They must be distinct and live."""
         if len(rows):
             self._end_single_rows()
-            bitmap = self._tombstones.value
-            chunks = int(rows.max()) // tombstones.CHUNK_ROWS + 1
-            shared = self._tombstones is self.base.tombstones
-            if shared or chunks * tombstones.CHUNK_WORDS > len(bitmap):
-                self._tombstones = Part(lambda: tombstones.widened(bitmap, chunks))
-            tombstones.flip(self._tombstones.value, rows)
-            self._killed.append(rows)
+            # A copy, so that a snapshot never changes under a read.
+            bitmap = tombstones.widened(
+                self._tombstones.value, int(rows.max()) // tombstones.CHUNK_ROWS + 1
+            )
+            tombstones.flip(bitmap, rows)
+            self._tombstones, self._killed = Part(lambda: bitmap), [*self._killed, rows]
             self.manifest.dead_rows += len(rows)
 
     def set_tuning(self, tuning: bytes | None, tuning_id: str | None = None) -> None:
         self._tuning = Part(lambda: tuning)
         self.manifest.building = None  # Its tables were planned under the old tuning.
         if tuning is not None and tuning_id is None:  # A new one, and not a copy.
-            self.manifest.format = FORMAT
+            self.manifest.upgrade(2)
         self.manifest.tuning_id = "" if tuning is None else tuning_id or secrets.token_hex(8)
 
     def flush(self) -> None:
@@ -101,31 +100,29 @@ class Draft:
             dead, killed = Part(lambda: tombstones.with_rows(bitmap, rows)), [*self._killed, rows]
             self._tombstones, self._killed, self.killed_singly = dead, killed, []
 
-    def snapshot(self) -> Snapshot:
-        """The index with the changes so far. This draft's later deletes may show in it too."""
+    def snapshot(self) -> View:
+        """The index with the changes so far."""
         if self._snapshot.manifest != self.manifest:
             self.flush()
-            manifest = self.manifest.copy()
-            if self._lasting is None:
-                self._lasting = dict(self.base.lasting)
-            self._snapshot = Snapshot(
-                self.base.directory,
+            manifest, base = self.manifest.copy(), self.base
+            if self._tail_tables is None:  # Tables over uncommitted rows must not outlast them.
+                self._tail_tables = base.tail_tables.copy()
+            self._snapshot = View(
+                base.directory,
                 manifest,
-                self._generation.arrays(
-                    manifest, self._snapshot, committed=False, just_written=True
-                ),
+                self._generation.maps(manifest, self._snapshot, committed=False, just_written=True),
                 self._tombstones,
-                self.base.stored_segments,
+                base.stored_segments,
                 self._tuning,
-                lasting=self._lasting,
+                base.committed_rows,
+                base.generation_memo,
+                self._tail_tables,
             )
         return self._snapshot
 
-    def lend(self) -> Snapshot:
+    def lend(self) -> View:
         """A snapshot that may outlive the draft. A rollback marks it as `withdrawn`."""
-        current = self.snapshot()
-        frozen = Part(lambda: current.tombstones.value.copy())
-        lent = dataclasses.replace(current, tombstones=frozen, cache={}, lasting={})
+        lent = dataclasses.replace(self.snapshot(), tail_tables={})
         self._lent.append(lent)
         return lent
 
@@ -133,17 +130,17 @@ class Draft:
     def savepoint(self) -> Iterator[None]:
         """Undo the block's changes if it raises."""
         self._end_single_rows()
-        manifest, kills, loans = self.manifest.copy(), len(self._killed), len(self._lent)
-        lasting, writes = self._lasting and dict(self._lasting), len(self._writes)
+        tail_tables = None if self._tail_tables is None else self._tail_tables.copy()
+        before = self.manifest.copy(), self._tombstones, self._killed, tail_tables
+        loans, writes = len(self._lent), len(self._writes)
         try:
             yield
         except BaseException:
-            self.buffers, self.killed_singly, self.row_writer = defaultdict(bytearray), [], None
-            while len(self._killed) > kills:
-                tombstones.flip(self._tombstones.value, np.asarray(self._killed.pop()))
-            self._withdraw(loans)
+            self.manifest, self._tombstones, self._killed, self._tail_tables = before
+            self._snapshot, self.killed_singly, self.row_writer = self.base, [], None
             del self._writes[writes:]
-            self.manifest, self._snapshot, self._lasting = manifest, self.base, lasting or None
+            self.buffers.clear()
+            self._withdraw(loans)
             raise
 
     def commit(self, may_start_journal: bool = False) -> None:
@@ -194,7 +191,8 @@ class Draft:
 
     def close(self) -> None:
         """Release the files, and take back whatever was not committed."""
-        self._withdraw(0)
+        if self._lent:
+            self._withdraw(0)
         self.row_writer = None
         # A commit that failed or was interrupted may still have happened. Its bytes must stay, and
         # the next writer decides where the files end.
@@ -210,14 +208,10 @@ class Draft:
         self.row_writer = None
 
     def _append(self, pieces: dict[str, Any]) -> None:
-        arrays, writes, size = self.manifest.arrays.copy(), [], self._bytes_written
-        for name, data in pieces.items():
-            if data:
-                own, arrays[name] = appending(name, data, *arrays.get(name, (0, 0)))
-                writes += own
-                size += len(data)
-        for write in writes:
-            self._files.write(*write)
+        arrays, size = self.manifest.arrays.copy(), self._bytes_written
+        writes = appending(pieces, arrays)
+        self._files.write(writes)
+        size += sum(map(len, pieces.values()))
         kept = []
         if size <= journal.LARGEST_ENTRY:
             kept = [(name, offset, bytes(data)) for name, offset, data in writes]
@@ -232,8 +226,6 @@ class Draft:
             return False
         killed = [int(row) for rows in self._killed for row in rows]
         body = msgpack.packb((journalled_fields(self.manifest), self._writes, killed))
-        if not held.has_room(base.journal_stop, body):
-            return False
         file = self._files.whole_file(JOURNAL_FILE, held.size)
         self._may_be_committed = True
         try:
@@ -242,13 +234,17 @@ class Draft:
             base.journal_state = -1  # The entry may be there unmarked, so readers must look again.
             raise
         if stop is None:
+            self._may_be_committed = False
             return False
         self._lent.clear()
         # The write has succeeded. If its snapshot cannot be made now, the next read will try.
-        with GATE, contextlib.suppress(StorageError):
-            state = held.words[stop >> 3]
-            later = generation.after_entries(base, self.manifest, self._tombstones, stop, state)
-            generation.keep(base, later)
+        try:
+            with LMDB_LOCK:
+                state = held.words[stop >> 3]
+                later = generation.after_entries(base, self.manifest, self._tombstones, stop, state)
+                generation.keep(base, later)
+        except StorageError:
+            pass
         return True
 
     def _resize_journal(self, old_size: int, size: int) -> None:
@@ -257,7 +253,7 @@ class Draft:
                 journal.make_room(self._files.whole_file(JOURNAL_FILE, old_size), old_size, size)
                 if not old_size:
                     disk.sync_directory(self.base.directory)
-                self.manifest.format = FORMAT
+                self.manifest.upgrade(2)
             except StorageError:  # On a full disk, a delete matters more than its speed.
                 size = old_size
         self.manifest.journal = [journal.new_epoch(), size] if size else None

@@ -1,9 +1,9 @@
 """LMDB environments, made safe to share between handles, threads and forked children.
 
-`GATE`, "the gate", is one lock for the whole process. Every call that reads LMDB is made while
-holding it, and only an environment refers to its read transactions. So whoever holds the gate knows
-that no other thread is reading LMDB or has a transaction on its stack, which is what `fork` needs.
-Writes are too slow to hold it. They are counted, and `fork` waits until there are none.
+`LMDB_LOCK` is one lock for the whole process. Every call that reads LMDB is made while holding it,
+and only an environment refers to its read transactions. So whoever holds it knows that no other
+thread is reading LMDB or has a transaction on its stack, which is what `fork` needs. Writes are too
+slow to hold it. They are counted, and `fork` waits until there are none.
 """
 
 from __future__ import annotations
@@ -29,12 +29,24 @@ _DRAIN_SECONDS, _POLL_SECONDS = 600.0, 0.1
 # More than one delete can allocate: a path through the tree, and a neighbour at each level.
 _PAGES_PER_DELETE = 16
 
-GATE = threading.RLock()
-_changed = threading.Condition(GATE)
+LMDB_LOCK = threading.RLock()
+_changed = threading.Condition(LMDB_LOCK)
 # LMDB must not be opened twice in a process, so handles share environments, by inode. The
 # directory's random name tells a removed file from a new one that was given its inode.
 _Identity = tuple[int, int, str]
 _shared: dict[_Identity, Environment] = {}
+
+# True at the start of a call only if it is a signal handler's or a finalizer's. What the lock
+# guards may then be half changed.
+holds_lmdb_lock: Callable[[], bool] = LMDB_LOCK._is_owned  # type: ignore[attr-defined]
+
+
+def interrupting() -> BusyError:
+    """The error for a call that needs what the call which it interrupted is using."""
+    return BusyError(
+        "this call, from a signal handler or a finalizer, interrupted another that it cannot wait "
+        "for; make it again when that has returned"
+    )
 
 
 class Change(NamedTuple):
@@ -64,14 +76,18 @@ class Environment:
         self._lmdb: Any = None
         self._handles: dict[bytes, Any] = {}
         self._readers: dict[ref[Reader], tuple[Any, int]] = {}  # To its transaction and thread.
-        self._writers: set[Reader] = set()
+        self._writers: dict[Reader, int] = {}  # To its thread.
         self._must_reopen = False
         self._least_map = 0
+        # False without a lock file, as on a read-only mount. Writers then cannot see our reads.
+        self.pins_pages = False
+        # Set by a commit that failed. Its header may be on the disk, though no reader sees it.
+        self.is_in_doubt = False
 
     @staticmethod
     def attach(directory: Path, locking: bool) -> Environment:
         identity = _identify(directory)
-        with GATE:
+        with LMDB_LOCK:
             environment = _shared.get(identity) or Environment(directory, identity)
             environment._users += 1
             _shared[identity] = environment  # After the count, or a finalizer could remove it.
@@ -83,13 +99,13 @@ class Environment:
             return environment
 
     def detach(self, locking: bool) -> None:
-        with GATE:
+        with LMDB_LOCK:
             self._users -= 1
             self._locking_users -= locking
             self._on_idle()
 
     def begin(self, reader: Reader) -> int:
-        """Start a read transaction for `reader` and return the commit's number. Hold the gate."""
+        """Start a read transaction for `reader`, and give its commit. Needs `LMDB_LOCK`."""
         while True:
             if self._lmdb is None or self._must_reopen:
                 self._reopen()
@@ -109,21 +125,21 @@ class Environment:
 
     def end(self, reader: Reader) -> None:
         """End the transaction of `reader`, if it has one."""
-        with GATE:
+        with LMDB_LOCK:
             if reading := self._readers.pop(ref(reader), None):
                 reading[0].abort()
                 if self._must_reopen or not self._users:
                     self._on_idle()
 
     def get(self, reader: Reader, key: bytes) -> bytes | None:
-        """A copy of a value in the main database. Hold the gate."""
+        """A copy of a value in the main database. Needs `LMDB_LOCK`."""
         try:
             return self._readers[ref(reader)][0].get(key)
         except lmdb.Error as error:
             raise self._translated(error, "read") from error
 
     def starting_with(self, reader: Reader, prefix: bytes) -> list[tuple[bytes, bytes]]:
-        """Copies of the main database's entries with a prefix. Hold the gate."""
+        """Copies of the main database's entries with a prefix. Needs `LMDB_LOCK`."""
         found = []
         try:
             with self._readers[ref(reader)][0].cursor() as cursor:
@@ -140,7 +156,7 @@ class Environment:
         """A short transaction, as a function from a sub-database's name to a cursor or None.
 
         Handles opened here die with the transaction, and no two transactions may open handles at
-        once, which is why this is not the reader's own. Hold the gate, and a transaction.
+        once, which is why this is not the reader's own. Needs `LMDB_LOCK`, and a transaction.
         """
 
         def cursor(name: bytes | None) -> Any:
@@ -167,7 +183,7 @@ class Environment:
             raise self._translated(error, "read") from error
 
     def extent(self) -> tuple[int, int]:
-        """The page size, and the bytes of the data file in use. Hold the gate."""
+        """The page size, and the bytes of the data file in use. Needs `LMDB_LOCK`."""
         return opening.extent(self._lmdb)
 
     def is_in_place(self, size: int) -> bool:
@@ -180,7 +196,7 @@ class Environment:
 
     def latest_commit(self) -> int:
         reader = Reader()
-        with GATE:
+        with LMDB_LOCK:
             try:
                 return self.begin(reader)
             except BusyError:  # The map must grow for a newer commit, and cannot just now.
@@ -192,7 +208,8 @@ class Environment:
         """Clear up after killed processes. Hold the writer lock.
 
         A writer killed late in its commit leaves that commit hidden until LMDB's own lock is next
-        taken, so this must come before a writer looks at the manifest.
+        taken, so this must come before a writer looks at the manifest. After a failed write of its
+        header, LMDB puts the old one back without a sync, so this also syncs.
         """
         if _identify(self.directory) != self._identity:  # Commits would go to the old file.
             raise CorruptionError(f"{self.data_path} was replaced while open; open the store again")
@@ -200,6 +217,7 @@ class Environment:
         def take_lmdbs_lock(environment: Any) -> None:
             require_size(self.data_path, opening.extent(environment)[1])
             environment.begin(write=True).abort()
+            environment.sync(True)
 
         self._write(take_lmdbs_lock)
 
@@ -208,7 +226,7 @@ class Environment:
 
         def attempt(environment: Any) -> bool:
             try:
-                with GATE:
+                with LMDB_LOCK:
                     environment.reader_check()  # A killed reader would keep pages from reuse.
                 self._apply(environment, changes)
                 return True
@@ -218,16 +236,24 @@ class Environment:
                 )
                 self._must_reopen = True
                 return False
+            except lmdb.Error:
+                self.is_in_doubt = True
+                raise
 
-        while not self._write(attempt):
-            pass
+        try:
+            while not self._write(attempt):
+                pass
+        except StorageError:
+            with contextlib.suppress(Error):  # At once, since the next writer may be elsewhere.
+                self.recover()
+            raise
 
     def _apply(self, environment: Any, changes: Sequence[Change]) -> None:
         names = {change.database for change in changes if change.database} - self._handles.keys()
         if names:
-            # Handles outlive only a transaction that commits. Opening them needs the gate, so they
-            # get a short commit of their own, and the large write runs without the gate.
-            with GATE:
+            # Handles outlive only a transaction that commits. Opening them needs the lock, so they
+            # get a short commit of their own, and the large write runs without it.
+            with LMDB_LOCK:
                 with environment.begin(write=True) as transaction:
                     opened = {name: environment.open_db(name, txn=transaction) for name in names}
                 self._handles |= opened
@@ -265,18 +291,18 @@ class Environment:
         """
         writer = Reader()
         try:
-            with GATE:
+            with LMDB_LOCK:
                 if not self._users:
                     raise Overtaken
                 self.begin(writer)  # Opens the environment, and adopts a map that another grew.
-                self._writers.add(writer)
+                self._writers[writer] = get_ident()
                 self.end(writer)
             return work(self._lmdb)
         except opening.FAILURES as error:
             raise self._translated(error, "write") from error
         finally:
-            self._writers.discard(writer)  # First, since Ctrl-C can strike at any call.
-            with GATE:
+            self._writers.pop(writer, None)  # First, since Ctrl-C can strike at any call.
+            with LMDB_LOCK:
                 self.end(writer)
                 self._on_idle()
 
@@ -297,9 +323,10 @@ class Environment:
 
     def _reopen(self) -> None:
         """Open afresh once no transaction is live. A failed resize would kill the environment."""
-        if get_ident() in [reading[1] for reading in list(self._readers.values())]:
+        users = [*(reading[1] for reading in list(self._readers.values())), *self._writers.values()]
+        if get_ident() in users:
             raise BusyError(
-                f"cannot remap {self.data_path} from inside a search of it; "
+                f"cannot remap {self.data_path} from inside another call on it; "
                 "try again when that has returned"
             )
         self._users += 1
@@ -310,6 +337,7 @@ class Environment:
                 self._close()
                 locking = self._has_locks or self._locking_users > 0
                 self._lmdb = opening.open_checked(self.directory, locking, self._least_map)
+                self.pins_pages = opening.has_reader_table(self._lmdb)
                 self._has_locks, self._must_reopen = locking, False
         finally:
             self._users -= 1
@@ -322,7 +350,7 @@ class Environment:
 
 
 def _wait_until(is_ready: Callable[[], bool], seconds: float = float("inf")) -> bool:
-    """Hold the gate. It polls too, since a call that Ctrl-C cut short notifies nobody."""
+    """Needs `LMDB_LOCK`. It polls too, since a call that Ctrl-C cut short notifies nobody."""
     deadline = time.monotonic() + seconds
     while not _changed.wait_for(is_ready, _POLL_SECONDS):
         if time.monotonic() > deadline:
@@ -343,14 +371,14 @@ class Overtaken(Exception):
 
 
 def _before_fork() -> None:
-    # In this order: a thread that is compiling may run a finalizer that needs the gate.
+    # In this order: a thread that is compiling may run a finalizer that needs `LMDB_LOCK`.
     LOADING.acquire()
-    GATE.acquire()
+    LMDB_LOCK.acquire()
     _wait_until(lambda: not any(shared._writers for shared in list(_shared.values())))
 
 
 def _after_fork() -> None:
-    GATE.release()
+    LMDB_LOCK.release()
     LOADING.release()
 
 

@@ -2,6 +2,9 @@
 
 Locks are taken in one order: maintenance, writer, catalog. They live outside the index's
 directory, so they outlast generations, and whoever gets one looks at the pointer again.
+
+A call from a signal handler or a finalizer is treated as another thread's, but one that cannot
+wait: where it needs what its own thread is using, it raises `BusyError`.
 """
 
 from __future__ import annotations
@@ -10,9 +13,10 @@ import contextlib
 import dataclasses
 import os
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any, NamedTuple, NoReturn
+from threading import get_ident
+from typing import Any, NamedTuple, NoReturn, TypeVar
 
 from hashstore.errors import (
     BusyError,
@@ -26,11 +30,20 @@ from hashstore.interrupts import clear_frames, interruptible
 from hashstore.storage import disk, idle
 from hashstore.storage.arrays import file_sizes
 from hashstore.storage.draft import Draft, drafting
-from hashstore.storage.environment import GATE, Environment, Overtaken, Reader
+from hashstore.storage.environment import (
+    LMDB_LOCK,
+    Environment,
+    Overtaken,
+    Reader,
+    holds_lmdb_lock,
+    interrupting,
+)
 from hashstore.storage.generation import Generation
-from hashstore.storage.group_commit import CommitGroup, Job
-from hashstore.storage.journal import JOURNAL_FILE
-from hashstore.storage.manifest import Pointer
+from hashstore.storage.group_commit import CommitGroup
+from hashstore.storage.journal import JOURNAL_FILE, LARGEST_ENTRY
+from hashstore.storage.locks import Hold
+from hashstore.storage.manifest import Manifest, Pointer
+from hashstore.storage.opening import LOCK_FILE
 from hashstore.storage.pointer import (
     GENERATION_PREFIX,
     generation_name,
@@ -38,7 +51,15 @@ from hashstore.storage.pointer import (
     read_pointer,
     write_pointer,
 )
-from hashstore.storage.snapshot import Snapshot
+from hashstore.storage.snapshot import Snapshot, View
+from hashstore.storage.turns import PROCESS, Turn
+
+T = TypeVar("T")
+# What follows a commit. It is told about how many rows were added.
+After = Callable[[int], object]
+
+# How often a read that has no pin is tried, beside a writer that keeps replacing its tables.
+_UNPINNED_ATTEMPTS = 4
 
 
 class Access(NamedTuple):
@@ -55,27 +76,30 @@ class Access(NamedTuple):
             raise ReadOnlyError(f"cannot {action}: the store was opened with {flag}=True")
 
 
-class Reading(Reader):
-    """A `with` block that gives the latest snapshot, and keeps LMDB from reusing its tables."""
+class Pin(Reader):
+    """A `with` block that gives the last commit, and keeps LMDB from reusing its pages."""
 
-    __slots__ = ("_environment", "_files")
+    __slots__ = ("_environment", "_files", "holds")
 
     def __init__(self, files: IndexFiles) -> None:
         self._files = files
         self._environment: Environment | None = None
 
-    def __enter__(self) -> Snapshot:
+    def __enter__(self) -> View:
         files = self._files
-        if files._draft is not None and (draft := files.own_draft()):
-            return draft.snapshot()
+        if files._gone:
+            files._refuse()
+        if holds_lmdb_lock():
+            raise interrupting()
         while True:
             generation = files._generation or files._wake()
             files.was_used = True
             self._environment = generation.environment
             try:
-                snapshot = generation.pin(self)
-                if not snapshot.manifest.retiring or not files._follow_pointer(generation):
-                    return snapshot
+                view = generation.pin(self)
+                self.holds = generation.environment.pins_pages
+                if not view.manifest.retiring or not files._follow_pointer(generation):
+                    return view
             except BaseException as error:
                 self.__exit__()
                 # Files vanish under a reader when a compaction has just finished.
@@ -100,7 +124,7 @@ class IndexFiles:
         self._maintenance_lock, self._writer_lock = index_locks(directory, locks, pointer.name)
         self._generation: Generation | None = None
         self._gone = ""
-        self._draft: tuple[Draft, tuple[int, int]] | None = None
+        self._turn: Turn | None = None
         self._durable_generation = ""
         self._is_writing = False
         self._has_written_small = False
@@ -108,7 +132,6 @@ class IndexFiles:
         self.was_used = True
         self.next_compaction = 0.0  # The earliest time for an automatic one.
         try:
-            self._follow_pointer(None)
             self.snapshot()
         except BaseException:
             self.close()
@@ -120,14 +143,16 @@ class IndexFiles:
         return IndexFiles(self.directory, self._locks, self.pointer, self.access)
 
     def close(self, reason: str = "its store is closed") -> None:
-        with GATE:
-            self._gone = self._gone or reason
-            idle.note_closed(self)
-            self._let_go()
-        disk.discard_postponed()
+        self._gone = self._gone or reason
+        # If this interrupted a call that is loading the files, they go at the next call instead.
+        if not holds_lmdb_lock():
+            with LMDB_LOCK:
+                idle.note_closed(self)
+                self._let_go()
+            disk.discard_postponed()
 
     def rest(self) -> bool:
-        """Close the files until the next call, unless a write is under way. Hold the gate."""
+        """Close the files until the next call, unless a write is under way. Needs `LMDB_LOCK`."""
         if not self._is_writing:
             self._let_go()
         return not self._is_writing
@@ -141,7 +166,7 @@ class IndexFiles:
                     draft.checkpoint(journal_size=0)
                 del draft
                 if os.path.exists(path := current.directory / JOURNAL_FILE):
-                    with GATE:  # On Windows, our own map of it is in the way.
+                    with LMDB_LOCK:  # On Windows, our own map of it is in the way.
                         self._let_go()
                     disk.remove(path)
 
@@ -149,39 +174,107 @@ class IndexFiles:
         cached = self._generation and self._generation.cached
         return bool(cached and cached.journal)
 
-    def snapshot(self) -> Snapshot:
-        """The latest snapshot, not pinned, so its tables must not be read.
+    # Reading.
 
-        Inside a transaction it is valid only until the next change.
+    def read(self, work: Callable[..., T], *arguments: Any, is_brief: bool = False) -> T:
+        """`work(view, *arguments)` on the latest commit, or on the caller's transaction.
+
+        A pin would take longer than a brief read. So that goes without, and is trusted only if no
+        commit can have overwritten its tables meanwhile. The same check serves where LMDB cannot
+        pin. So `work` may be run again, and must stay in bounds whatever bytes the tables hold.
         """
-        with Reading(self) as snapshot:
-            return snapshot
-
-    def unchanged_snapshot(self) -> Snapshot | None:
-        """The last snapshot that was loaded, not pinned, if it is known to be the latest."""
+        if self._turn is not None and (view := self._draft_view()):
+            return work(view, *arguments)
         generation, self.was_used = self._generation, True
-        if generation is None or (self._draft is not None and self.own_draft()):
-            return None
-        snapshot = generation.cached
-        return snapshot if snapshot and snapshot.is_latest() else None
+        view = generation.cached if generation and is_brief and not self._gone else None
+        if view is not None and view.is_latest():
+            try:
+                result = work(view, *arguments)
+                if view.watch[0] <= view.commit:
+                    return result
+            except Exception:
+                if view.is_last_in_lmdb():
+                    raise
+        for _ in range(_UNPINNED_ATTEMPTS):
+            with (pin := Pin(self)) as view:
+                try:
+                    result = work(view, *arguments)
+                except Exception:
+                    if pin.holds or self._still_has_tables_of(view):
+                        raise
+                    continue
+            if pin.holds or self._still_has_tables_of(view):
+                return result
+        raise BusyError(
+            f"a writer kept replacing the tables of index {self.pointer.name!r} during this read. "
+            "On a read-only mount, or with immutable=True, a reader cannot hold them in place; "
+            f"let it write {LOCK_FILE}, or ask for less in one call"
+        )
 
-    def last_snapshot(self) -> Snapshot:
-        """The last snapshot that was loaded, however old. It seldom touches a file."""
-        return (self._generation and self._generation.cached) or self.snapshot()
+    def snapshot(self) -> Snapshot:
+        """The latest commit, or the caller's transaction as it is now."""
+        if self._turn is not None and (view := self._draft_view()):
+            return view
+        generation, self.was_used = self._generation, True
+        if generation and not self._gone and (cached := generation.cached) and cached.is_latest():
+            return cached
+        with Pin(self) as view:
+            return view
+
+    def manifest(self) -> Manifest:
+        """That of `snapshot()`. In a transaction it is quicker, and changes with the next write."""
+        turn = self._entered_turn()
+        return turn.draft.manifest if turn else self.snapshot().manifest
+
+    def in_transaction(self, job: Callable[..., T], *arguments: Any) -> T | None:
+        """`job(draft, *arguments)` to read the caller's transaction; None if it has none."""
+        turn = self._entered_turn()
+        if turn is None:
+            return None
+        block = turn.open_block
+        try:
+            turn.open_block = None
+            return job(turn.draft, *arguments)
+        finally:
+            turn.open_block = block
+
+    def _draft_view(self) -> View | None:
+        return self.in_transaction(Draft.snapshot)
+
+    def _still_has_tables_of(self, view: View) -> bool:
+        """LMDB reuses a table's pages only after a commit that has deleted it."""
+        if view.is_last_in_lmdb():
+            return True
+        with Pin(self) as latest:
+            parts = view.stored_segments, latest.stored_segments
+        before, after = (
+            set() if own.problem else {e.id for e in own.value.entries} for own in parts
+        )
+        return not before or (latest.directory == view.directory and before <= after)
 
     def require_valid(self, snapshot: Snapshot) -> None:
         self._require_open()
         if snapshot.withdrawn:
             raise ClosedError("this began in a transaction that was rolled back; start it again")
 
-    def own_draft(self) -> Draft | None:
-        """The calling thread's write in progress."""
-        current = self._draft
-        if current is None or current[1] != (os.getpid(), threading.get_ident()):
+    # Writing.
+
+    def _own_turn(self) -> Turn | None:
+        turn = self._turn
+        if turn is None or turn.thread != get_ident() or turn.process is not PROCESS[0]:
             return None
         if self._gone:
             self._refuse()
-        return current[0]
+        return turn
+
+    def _entered_turn(self) -> Turn | None:
+        """The write whose changes the caller must see."""
+        turn = self._own_turn()
+        if turn is None or not turn.is_entered():
+            return None
+        if turn.open_block is None:
+            raise interrupting()
+        return turn
 
     def require_writable(self) -> None:
         if self._gone:
@@ -190,69 +283,142 @@ class IndexFiles:
             self.access.require_writable(f"change index {self.pointer.name!r}")
 
     def require_no_transaction(self) -> None:
-        if self.own_draft():
+        if self._entered_turn():
             raise InputError("compact, tune and drop cannot be called inside a transaction")
 
-    @contextlib.contextmanager
-    def writing(self, timeout: float | None = None) -> Iterator[Draft]:
-        """A draft that commits when the block ends, or joins the thread's transaction."""
-        if draft := self.own_draft():
-            with draft.savepoint():
-                yield draft
-            return
-        process = os.getpid()
-        with self.exclusive(timeout) as generation:
-            draft = Draft(generation, generation.latest())
-            own = (draft, (process, threading.get_ident()))
-            try:
-                self._draft = own
-                yield draft
-                if os.getpid() != process:
-                    raise ClosedError("a transaction stays with the process that began it")
-                self.require_writable()
-                # Making a journal costs more than it saves a program that writes only once.
-                draft.commit(may_start_journal=self._has_written_small)
-                self._has_written_small |= draft.was_small
-            finally:
-                # This comes before any call, since Ctrl-C can strike at a call. If the draft stayed
-                # registered, later writes would join it and never be committed.
-                if self._draft is own:
-                    self._draft = None
-                if os.getpid() == process:
-                    draft.close()
+    def write(
+        self, job: Callable[..., T], arguments: tuple[Any, ...], size: int, after: After
+    ) -> T:
+        """`job(draft, *arguments)` in the caller's transaction, or else in a commit.
 
-    def write(self, job: Job, may_share: bool) -> Any:
-        """Run a job and commit, perhaps along with other threads' jobs. Not in a transaction."""
-        if not may_share or threading.current_thread() is threading.main_thread():
-            with self.writing() as draft:
-                return job(draft)
-        group = self._group
-        if group is None or group.process != os.getpid():
-            group = self._group = CommitGroup()
-        return group.run(job, self.access.timeout, self.writing)
+        The job must make its whole change, of about `size` bytes, or raise and make none. It may
+        share its commit with other threads' jobs. `after` follows a commit.
+        """
+        turn = self._own_turn()
+        if turn is None:
+            return self._commit_job(job, arguments, size, after)
+        turn.require_open()
+        block = turn.open_block
+        try:
+            turn.open_block = None
+            return job(turn.draft, *arguments)
+        finally:
+            turn.open_block = block
+
+    @contextlib.contextmanager
+    def writing(self, after: After | None = None) -> Iterator[Turn]:
+        """A turn that commits when the block ends, or the caller's transaction.
+
+        If the block raises, its changes are undone. `after` follows a commit.
+        """
+        if turn := self._own_turn():
+            turn.require_open()
+            block = turn.open_block
+            try:
+                turn.open_block = None
+                with turn.draft.savepoint():
+                    yield turn
+            finally:
+                turn.open_block = block
+            return
+        self.require_writable()
+        hold = self._writer_lock.acquire(self.access.timeout)
+        try:
+            turn = self._turn = Turn(Draft(*self._begin()))
+            yield turn
+            self._commit(turn)
+        except Overtaken:  # With the lock held, only closing the store can overtake us.
+            self._refuse()
+        finally:
+            # This comes before any call, since Ctrl-C can strike at a call.
+            if self._turn is turn or turn is None:
+                self._turn, self._is_writing = None, False
+            self._end(hold, turn)
+        if after is not None:
+            after(turn.draft.manifest.rows - turn.draft.base.manifest.rows)
 
     @contextlib.contextmanager
     def exclusive(self, timeout: float | None = None) -> Iterator[Generation]:
         """Hold the writer lock, and get the current generation."""
         self.require_writable()
-        timeout = self.access.timeout if timeout is None else timeout
-        with self._writer_lock.held(timeout, keep_open=self._has_written_small):
-            try:
-                with GATE:
-                    self._is_writing = self.was_used = True
-                generation = self._generation
-                # The pointer moves only after a commit in LMDB has said that it may.
-                is_durable = generation and generation.name == self._durable_generation
-                if not (generation and is_durable and generation.is_undisturbed()):
-                    generation = self._recover()
-                if generation.latest().needs_checkpoint:
-                    with drafting(generation) as draft:
-                        draft.checkpoint()
-                yield generation
-            except Overtaken:  # With the lock held, only closing the store can overtake us.
-                self._refuse()
-            finally:
-                self._is_writing = False
+        hold = self._writer_lock.acquire(self.access.timeout if timeout is None else timeout)
+        try:
+            yield self._begin()[0]
+        except Overtaken:
+            self._refuse()
+        finally:
+            self._is_writing = False
+            self._end(hold, None)
+
+    @interruptible
+    def _commit_job(self, job: Callable[..., T], arguments: Any, size: int, after: After) -> T:
+        self.require_writable()
+        thread, group = get_ident(), self._group
+        # A large job gets a commit of its own, since it could make a shared one fail for them all.
+        may_share = size <= LARGEST_ENTRY // 4 and thread != threading.main_thread().ident
+        if may_share and (group is None or group.process is not PROCESS[0]):
+            group = self._group = CommitGroup()
+        if may_share and group and not self._would_wait_for_itself(group, thread):
+            result = group.run(
+                lambda draft: job(draft, *arguments), self.access.timeout, self._commit_alone
+            )
+        else:
+            result = self._commit_alone(job, self.access.timeout, arguments)
+        after(1)
+        return result
+
+    def _would_wait_for_itself(self, group: CommitGroup, thread: int) -> bool:
+        return thread in group.threads or holds_lmdb_lock() or self._writer_lock.is_wanted_here()
+
+    def _commit_alone(self, job: Callable[..., T], timeout: float, arguments: Any = ()) -> T:
+        """As `writing`, whose generator would take as long as a small job."""
+        hold, turn = self._writer_lock.acquire(timeout), None
+        try:
+            turn = self._turn = Turn(Draft(*self._begin()))
+            result = job(turn.draft, *arguments)
+            self._commit(turn)
+            return result
+        except Overtaken:
+            self._refuse()
+        finally:
+            if self._turn is turn or turn is None:
+                self._turn, self._is_writing = None, False
+            self._end(hold, turn)
+
+    def _begin(self) -> tuple[Generation, View]:
+        """The current generation and its last commit. Needs the writer lock."""
+        with LMDB_LOCK:
+            self._is_writing = self.was_used = True
+        generation = self._generation
+        # The pointer moves only after a commit in LMDB has said that it may.
+        is_durable = generation is not None and generation.name == self._durable_generation
+        view = generation.undisturbed() if generation and is_durable else None
+        if generation is None or view is None:
+            generation = self._recover()
+            view = generation.latest()
+        if view.needs_checkpoint:
+            with drafting(generation) as draft:
+                draft.checkpoint()
+            view = generation.latest()
+        return generation, view
+
+    def _commit(self, turn: Turn) -> None:
+        if turn.process is not PROCESS[0]:
+            raise ClosedError("a transaction stays with the process that began it")
+        if self._gone:
+            self._refuse()
+        # Making a journal costs more than it saves a program that writes only once.
+        turn.draft.commit(may_start_journal=self._has_written_small)
+        self._has_written_small |= turn.draft.was_small
+
+    def _end(self, hold: Hold, turn: Turn | None) -> None:
+        try:
+            if turn is not None and turn.process is PROCESS[0]:
+                turn.draft.close()
+        finally:
+            hold.release()
+        if self._has_written_small and not self._gone:
+            self._writer_lock.keep(hold)
 
     def _recover(self) -> Generation:
         """Finish or undo what a killed process left. Needs the writer lock."""
@@ -263,10 +429,19 @@ class IndexFiles:
             for directory in (self.directory, *list(self.directory.parents)[:2]):
                 disk.sync_directory(directory)
             self._durable_generation = generation.name
-        generation.environment.recover()
+        environment = generation.environment
+        environment.recover()
+        if environment.is_in_doubt:
+            # A commit in its place settles which header the disk has, if there is room for one.
+            with contextlib.suppress(StorageError), drafting(generation) as draft:
+                draft.checkpoint()
+            environment.recover()
+            environment.is_in_doubt = False
         if generation.latest().manifest.retiring:  # By a compaction or drop that did not finish.
             generation.retire(False)
         return generation
+
+    # Maintenance.
 
     @contextlib.contextmanager
     def maintaining(self, timeout: float | None = None) -> Iterator[None]:
@@ -308,7 +483,7 @@ class IndexFiles:
             if self.snapshot().needs_checkpoint or self._leftovers():
                 with self.exclusive(timeout=0):
                     leftovers = self._leftovers()
-                    with GATE:  # On Windows, our own maps of these files are in the way.
+                    with LMDB_LOCK:  # On Windows, our own maps of these files are in the way.
                         self._let_go()
                     for path, size in leftovers.items():
                         if path.name == JOURNAL_FILE:
@@ -332,8 +507,10 @@ class IndexFiles:
 
     def _sweep_generations(self) -> None:
         with contextlib.suppress(StorageError):
-            pointer = read_pointer(self.directory)
-            for name in disk.entries(self.directory):
+            pointer, names = read_pointer(self.directory), disk.entries(self.directory)
+            if pointer and pointer.generation not in names:
+                return  # Another generation may then be the only copy.
+            for name in names:
                 if name.startswith(disk.SCRAP_PREFIX):
                     disk.remove(self.directory / name)
                 elif name.startswith(GENERATION_PREFIX) and pointer and name != pointer.generation:
@@ -341,12 +518,14 @@ class IndexFiles:
                     disk.discard_now_or_later(self.directory / name)
 
     def move_to_current(self) -> None:
-        with GATE:  # Or another thread could act on an older pointer, and we would trust that.
+        if holds_lmdb_lock():
+            raise interrupting()
+        with LMDB_LOCK:  # Or another thread could act on an older pointer, and we would trust that.
             self._follow_pointer(self._generation)
 
     def _follow_pointer(self, known: Generation | None) -> bool:
         """Move to the current generation. False if that is still `known`."""
-        with GATE:
+        with LMDB_LOCK:
             while True:
                 if self._gone:
                     self._refuse()
@@ -356,7 +535,9 @@ class IndexFiles:
                     idle.make_room()
                 pointer = read_pointer(self.directory)
                 if pointer is None or pointer.identity != self.pointer.identity:
-                    self.close("it was dropped")
+                    self._gone = "it was dropped"
+                    idle.note_closed(self)
+                    self._let_go()
                     self._refuse()
                 if known is not None and pointer.generation == known.name:
                     return False
@@ -373,7 +554,7 @@ class IndexFiles:
 
     def _wake(self) -> Generation:
         """Open the files again after a rest."""
-        with GATE:
+        with LMDB_LOCK:
             self._follow_pointer(None)
             return self._generation or self._refuse()
 
@@ -388,4 +569,6 @@ class IndexFiles:
             self._refuse()
 
     def _refuse(self) -> NoReturn:
+        if self._generation is not None:
+            self.close()
         raise ClosedError(f"index {self.pointer.name!r} cannot be used: {self._gone}")

@@ -11,14 +11,15 @@ from pathlib import Path
 import numpy as np
 
 from hashstore.errors import CorruptionError, StorageError
+from hashstore.memo import Memo
 from hashstore.storage import disk, opening, spares, tombstones
-from hashstore.storage.arrays import Array, ArrayFiles, tails_of
-from hashstore.storage.environment import GATE, Change, Environment, Overtaken, Reader
+from hashstore.storage.arrays import NOT_MAPPED, ArrayFiles, Mapped, tails_of
+from hashstore.storage.environment import LMDB_LOCK, Change, Environment, Overtaken, Reader
 from hashstore.storage.journal import Entry, Journal, Read
 from hashstore.storage.manifest import JOURNALLED, MANIFEST_KEY, SEGMENTS_KEY, TUNING_KEY, Manifest
 from hashstore.storage.mapping import MappedFile, require_size
 from hashstore.storage.seal import seal, unseal
-from hashstore.storage.snapshot import NEVER_LATEST, Part, Snapshot, StoredSegments
+from hashstore.storage.snapshot import NEVER_LATEST, Part, StoredSegments, View
 from hashstore.storage.tables import KEY_DATABASE, TABLE_PREFIX, SegmentEntry, Table, table_words
 from hashstore.storage.values import CANARY_KEY, Locator, canary, next_commit_watch
 
@@ -38,7 +39,8 @@ class Generation:
         self.spare_key = object()
         self._data = MappedFile(self.environment.data_path)
         self._arrays: dict[str, ArrayFiles] = {}
-        self.cached: Snapshot | None = None
+        self._memo: Memo = {}
+        self.cached: View | None = None
 
     @classmethod
     def create(cls, directory: Path) -> Generation:
@@ -56,21 +58,21 @@ class Generation:
 
     def close(self) -> None:
         """Let go of the files. Reads under way keep what they need until they end."""
-        with GATE:
+        with LMDB_LOCK:
             self._closed = True
-            self.cached, self._arrays = None, {}
+            self.cached, self._arrays, self._memo = None, {}, {}
             self._data = MappedFile(self._data.path)
             self._detach()
             spares.take(self.spare_key)
 
-    def pin(self, reader: Reader, as_writer: bool = False) -> Snapshot:
+    def pin(self, reader: Reader, as_writer: bool = False) -> View:
         """The latest snapshot. Its tables stay valid until `environment.end(reader)`.
 
         The holder of the writer lock passes `as_writer`. Nobody else can be writing to the journal
         then, so it ignores the journal's lock, which the system may be slow to take from a dead
         writer.
         """
-        with GATE:
+        with LMDB_LOCK:
             if self._closed:
                 raise Overtaken
             commit, cached = self.environment.begin(reader), self.cached
@@ -86,62 +88,75 @@ class Generation:
                 if self.environment.latest_commit() == commit:
                     raise
                 raise Overtaken from None
-            # A checkpoint may have started the journal again while we read it.
-            may_be_stale = loaded.journal is not None and not loaded.has_intact_tables()
-            if may_be_stale and self.environment.latest_commit() != commit:
+            # A checkpoint may have started the journal again while we read it. Without a pin, a
+            # commit may also have reused the pages that we read.
+            is_exposed = loaded.journal is not None or not self.environment.pins_pages
+            if (
+                is_exposed
+                and not loaded.is_last_in_lmdb()
+                and self.environment.latest_commit() != commit
+            ):
                 raise Overtaken
             self.cached = loaded
             return loaded
 
-    def latest(self) -> Snapshot:
+    def latest(self) -> View:
         """The latest snapshot, not pinned. Needs the writer lock, or a private generation."""
         cached = self.cached
-        if cached is not None and cached.has_intact_tables():
+        if cached is not None and cached.is_last_in_lmdb():
             if cached.journal is None or not cached.journal.is_begun(cached.journal_stop):
                 return cached
             if not cached.needs_checkpoint:
-                with GATE:
+                with LMDB_LOCK:
                     return self.keep(cached, self._follow(cached, probing=False))
         reader = Reader()
         try:
-            with GATE:
+            with LMDB_LOCK:
                 if cached is not None:  # Look again at an entry whose writer has since died.
                     cached.journal_state = -1
                 return self.pin(reader, as_writer=True)
         finally:
             self.environment.end(reader)
 
-    def is_undisturbed(self) -> bool:
-        """Whether LMDB is as this process last saw it, so that a writer has nothing to clear up."""
-        cached = self.cached
-        return (
-            cached is not None
-            and self.environment.is_in_place(
-                self._data_bytes
-            )  # First: reading a cut map is SIGBUS.
-            and cached.has_intact_tables()
-        )
+    def undisturbed(self) -> View | None:
+        """The latest snapshot, if all is as this process last saw it, so that a writer has nothing
+        to clear up. Needs the writer lock.
+        """
+        cached, environment = self.cached, self.environment
+        # The file is looked at first, since reading the map of a cut one is SIGBUS.
+        if (
+            cached is None
+            or environment.is_in_doubt
+            or not environment.is_in_place(self._data_bytes)
+        ):
+            return None
+        return self.latest() if cached.watch[0] <= cached.commit else None
 
-    def keep(self, earlier: Snapshot, later: Snapshot) -> Snapshot:
-        """Cache a snapshot in place of the one that it follows. Hold the gate."""
+    def keep(self, earlier: View, later: View) -> View:
+        """Cache a snapshot in place of the one that it follows. Needs `LMDB_LOCK`."""
         if self.cached is earlier:
             self.cached = later
         return later
 
     def after_entries(
-        self, earlier: Snapshot, manifest: Manifest, dead: Part[np.ndarray], stop: int, state: int
-    ) -> Snapshot:
+        self, earlier: View, manifest: Manifest, dead: Part[np.ndarray], stop: int, state: int
+    ) -> View:
         """The snapshot that entries of the journal, which end at `stop`, make of an earlier one."""
-        return Snapshot(
+        maps = earlier.maps
+        for name, (size, _) in manifest.arrays.items():
+            if size > maps.get(name, NOT_MAPPED).capacity:
+                maps = self.maps(manifest, earlier, committed=True, just_written=True)
+                break
+        return View(
             self.directory,
             manifest,
-            self.arrays(manifest, earlier, committed=True, just_written=True),
+            maps,
             dead,
             earlier.stored_segments,
             earlier.tuning,
-            {},
-            earlier.lasting,
-            False,
+            manifest.rows,
+            earlier.generation_memo,
+            earlier.tail_tables,
             earlier.commit,
             earlier.watch,
             earlier.journal,
@@ -158,7 +173,7 @@ class Generation:
     def retire(self, retiring: bool = True) -> None:
         """Tell every open handle to watch the pointer, or to stop. Needs the writer lock."""
         reader = Reader()
-        with GATE:  # Read the manifest directly, since a damaged array prevents a snapshot.
+        with LMDB_LOCK:  # Read the manifest directly, since a damaged array prevents a snapshot.
             try:
                 self.environment.begin(reader)
                 manifest = self._manifest(reader)
@@ -169,7 +184,7 @@ class Generation:
     def databases(self) -> set[bytes]:
         """The names of the sub-databases that hold tables, or once did."""
         reader = Reader()
-        with GATE:
+        with LMDB_LOCK:
             try:
                 self.environment.begin(reader)
                 return {
@@ -180,14 +195,14 @@ class Generation:
             finally:
                 self.environment.end(reader)
 
-    def arrays(
+    def maps(
         self,
         manifest: Manifest,
-        earlier: Snapshot | None,
+        earlier: View | None,
         committed: bool,
         just_written: bool = False,
-        mended: dict[str, Array] | None = None,
-    ) -> dict[str, Array]:
+        mended: dict[str, Mapped] | None = None,
+    ) -> dict[str, Mapped]:
         """Raises `CorruptionError` for the first file that is short, with a note on each other."""
         found, faults = {}, []
         known = earlier.manifest.arrays if earlier else {}
@@ -196,11 +211,9 @@ class Generation:
                 if mended and name in mended:
                     found[name] = mended[name]
                 elif earlier and known.get(name) == entry:
-                    found[name] = earlier.arrays[name]
+                    found[name] = earlier.maps[name]
                 else:
-                    found[name] = self._files(name).view(
-                        entry[0], entry[1], committed, just_written
-                    )
+                    found[name] = self._files(name).mapped(entry[0], committed, just_written)
             except CorruptionError as error:
                 faults.append(error)
         if faults:
@@ -215,7 +228,7 @@ class Generation:
             files = self._arrays[name] = ArrayFiles(self.directory, name)
         return files
 
-    def _follow(self, earlier: Snapshot, probing: bool) -> Snapshot:
+    def _follow(self, earlier: View, probing: bool) -> View:
         """Read on in the journal. LMDB must have had no commit since `earlier`."""
         assert earlier.journal is not None
         entries, stop, state, is_marked = earlier.journal.read(earlier.journal_stop, probing)
@@ -227,12 +240,12 @@ class Generation:
         later.needs_checkpoint = not is_marked
         return later
 
-    def _mended(self, manifest: Manifest, entries: list[Entry]) -> dict[str, Array]:
+    def _mended(self, manifest: Manifest, entries: list[Entry]) -> dict[str, Mapped]:
         """The arrays whose files lack bytes that the journal has."""
         tails = tails_of(write for entry in entries for write in entry.writes)
         arrays = {
-            name: self._files(name).mended(size, last_sum, tails)
-            for name, (size, last_sum) in manifest.arrays.items()
+            name: self._files(name).mended(size, tails)
+            for name, (size, _) in manifest.arrays.items()
         }
         return {name: array for name, array in arrays.items() if array is not None}
 
@@ -240,9 +253,7 @@ class Generation:
         sealed = self.environment.get(reader, MANIFEST_KEY)
         return Manifest.unsealed(sealed, self._name("manifest"))
 
-    def _load(
-        self, reader: Reader, commit: int, earlier: Snapshot | None, probing: bool
-    ) -> Snapshot:
+    def _load(self, reader: Reader, commit: int, earlier: View | None, probing: bool) -> View:
         environment = self.environment
         page_size, self._data_bytes = environment.extent()
         if earlier is None:  # Another handle may have opened the environment long ago.
@@ -278,6 +289,8 @@ class Generation:
         if manifest.journal is not None:
             journal = Journal(self.directory, *manifest.journal)
             read = journal.read(0, probing)
+            if earlier is None:
+                journal.require_nothing_after(read.stop)
             manifest, dead = _applied(read.entries, manifest, dead)
             # The files can only have lost bytes before this process first saw them.
             if read.entries and (earlier is None or earlier.needs_checkpoint):
@@ -287,14 +300,16 @@ class Generation:
         if not manifest.retiring:
             watch = next_commit_watch(self._data.first(2 * page_size), page_size, commit)
         reusable = None if earlier is None or earlier.needs_checkpoint else earlier
-        return Snapshot(
+        return View(
             self.directory,
             manifest,
-            self.arrays(manifest, reusable, committed=True, mended=mended),
+            self.maps(manifest, reusable, committed=True, mended=mended),
             dead,
             segments,
             tuning,
-            lasting=earlier.lasting if earlier else {},
+            manifest.rows,
+            self._memo,
+            earlier.tail_tables if earlier else {},
             commit=commit,
             watch=watch or NEVER_LATEST,
             journal=journal,

@@ -3,15 +3,14 @@
 from __future__ import annotations
 
 import copy
-import os
 import threading
 import time
 from collections.abc import Callable
-from contextlib import AbstractContextManager
 from typing import Any
 
 from hashstore.errors import StorageError
 from hashstore.storage.draft import Draft
+from hashstore.storage.turns import PROCESS
 
 # A job makes its whole change to a draft, or raises and leaves the draft as it was.
 Job = Callable[[Draft], Any]
@@ -39,22 +38,26 @@ class CommitGroup:
     """
 
     def __init__(self) -> None:
-        self.process = os.getpid()
+        self.process = PROCESS[0]
+        # Those that are in line. A finalizer on one of them cannot wait behind its own thread.
+        self.threads: set[int] = set()
         self._guard = threading.Lock()
         self._line: list[_Ticket] = []
 
-    def run(
-        self, job: Job, timeout: float, writing: Callable[[float], AbstractContextManager[Draft]]
-    ) -> Any:
-        """The job's result, once it has been committed. `writing` takes the seconds to wait."""
-        ticket = _Ticket(job, timeout)
-        with self._guard:
-            self._line.append(ticket)
-            is_first = len(self._line) == 1
-        if not is_first:
-            ticket.wake.acquire()  # Those ahead give up no later than we would.
-        if not ticket.is_done:
-            self._lead(ticket, writing)
+    def run(self, job: Job, timeout: float, commit: Callable[[Job, float], Any]) -> Any:
+        """The job's result, once it has been committed. `commit` takes the seconds to wait."""
+        ticket, thread = _Ticket(job, timeout), threading.get_ident()
+        try:
+            self.threads.add(thread)
+            with self._guard:
+                self._line.append(ticket)
+                is_first = len(self._line) == 1
+            if not is_first:
+                ticket.wake.acquire()  # Those ahead give up no later than we would.
+            if not ticket.is_done:
+                self._lead(ticket, commit)
+        finally:
+            self.threads.discard(thread)
         if ticket.error is not None:
             try:
                 raise ticket.error
@@ -62,18 +65,19 @@ class CommitGroup:
                 ticket.error = None  # Or a cycle would keep the frames, and their files, alive.
         return ticket.result
 
-    def _lead(
-        self, own: _Ticket, writing: Callable[[float], AbstractContextManager[Draft]]
-    ) -> None:
+    def _lead(self, own: _Ticket, commit: Callable[[Job, float], Any]) -> None:
         batch = [own]
+
+        def run_all(draft: Draft) -> None:
+            batch[:] = self._line
+            for ticket in batch:
+                try:
+                    ticket.result = ticket.job(draft)
+                except Exception as error:
+                    ticket.error = error
+
         try:
-            with writing(max(own.deadline - time.monotonic(), 0)) as draft:
-                batch = self._line.copy()
-                for ticket in batch:
-                    try:
-                        ticket.result = ticket.job(draft)
-                    except Exception as error:
-                        ticket.error = error
+            commit(run_all, max(own.deadline - time.monotonic(), 0))
         except BaseException as error:
             # A job's own error may rest on a write before it in the batch, which has now failed.
             for ticket in batch[1:]:

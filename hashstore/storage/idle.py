@@ -7,10 +7,10 @@ from typing import Protocol
 
 from hashstore.storage import machine
 
-# An open index takes three descriptors and up to 2 MB of memory. The descriptors of all of them
-# stay under a quarter of those that the process may have.
-MOST_OPEN, _FEWEST_OPEN = 128, 4
-_DESCRIPTORS_ALLOWED_PER_INDEX = 12
+# An open index takes three descriptors, a dozen maps and up to 2 MB of memory. All of them together
+# take at most half of the descriptors that the process may have, and a small share of its memory.
+MOST_OPEN, _FEWEST_OPEN = 2048, 4
+_DESCRIPTORS_ALLOWED_PER_INDEX, _BYTES_ALLOWED_PER_INDEX = 6, 12 << 20
 
 
 class Resting(Protocol):
@@ -25,9 +25,12 @@ _open: weakref.WeakKeyDictionary[Resting, None] = weakref.WeakKeyDictionary()
 
 
 def make_room() -> None:
-    """Call it, holding the gate, before opening an index."""
-    allowed = machine.most_descriptors() // _DESCRIPTORS_ALLOWED_PER_INDEX
-    most = max(min(MOST_OPEN, allowed), _FEWEST_OPEN)
+    """Call it, holding `LMDB_LOCK`, before opening an index."""
+    if len(_open) < _FEWEST_OPEN:
+        return
+    by_descriptors = machine.most_descriptors() // _DESCRIPTORS_ALLOWED_PER_INDEX
+    by_memory = machine.usable_bytes() // _BYTES_ALLOWED_PER_INDEX
+    most = max(min(MOST_OPEN, by_descriptors, by_memory), _FEWEST_OPEN)
     # An index that was used since we last looked gets a second chance, at the back of the line. So
     # a search only has to set a flag, and need not reorder the line.
     for _ in range(2 * len(_open)):

@@ -5,6 +5,10 @@ without a sync, and puts a copy of those bytes in an entry here. Now and then a 
 the arrays, commits the manifest in LMDB, and starts the journal again from its first byte.
 
 The file is filled with zeros in advance, so that a sync has no change of size to record.
+
+A damaged sector must not pass for the end of the entries. If it cuts into an entry, that entry's
+mark shows it. If it begins with one, the mark is lost too. So the mark of an entry that begins a
+sector is also put in the file's last word, the *witness*.
 """
 
 from __future__ import annotations
@@ -18,6 +22,7 @@ from typing import Any, NamedTuple
 
 import mmh3
 import msgpack
+import numpy as np
 
 from hashstore.errors import CorruptionError, StorageError
 from hashstore.storage import disk, system
@@ -31,6 +36,7 @@ LARGEST_ENTRY = 32 << 10
 _HEADER = struct.Struct("<QQQ")  # The state, the body's length, and its checksum.
 _STATE = struct.Struct("<Q")
 _ALL_ONES = (1 << 64) - 1
+_SECTOR = 512
 
 
 class Entry(NamedTuple):
@@ -66,14 +72,15 @@ def make_room(file: disk.File, size: int, new_size: int) -> None:
 class Journal:
     """The entries since one checkpoint.
 
-    The file's last word is never used, so there is always a word after the last entry. Readers
-    watch that word for the next one.
+    No entry reaches the witness, so there is always a word after the last entry. Readers watch that
+    word for the next one.
     """
 
     def __init__(self, directory: Path, epoch: int, size: int) -> None:
         self.path, self.epoch, self.size = directory / JOURNAL_FILE, epoch, size
         self._bytes = MappedFile(self.path).first(size).data
         self.words = system.ordered(self._bytes.cast("Q"))
+        self._witness = size // 8 - 1
 
     def read(self, start: int, probing: bool = True) -> Read:
         """The entries from `start` on that have been committed.
@@ -105,19 +112,32 @@ class Journal:
             yield Entry(*msgpack.unpackb(body))
             start += _padded(len(body))
 
+    def require_nothing_after(self, stop: int) -> None:
+        """Raise if a marked entry lies beyond what looks like the end.
+
+        It finds damage that the witness does not, as in a journal of a release that kept none.
+        """
+        places = np.arange(stop, self.size - 8, 8, dtype=np.uint64)
+        words = np.frombuffer(self._bytes, np.uint64, len(places), stop)
+        # A writer may have added entries since we came to the end.
+        if (words == places + np.uint64(self.epoch)).any() and self._at(stop)[1] is None:
+            raise self._damage(stop)
+
     def is_begun(self, start: int) -> bool:
         """Whether a writer has started an entry here, whether or not it finished."""
-        return self.words[start >> 3] in (self.epoch + start, self.epoch + start ^ _ALL_ONES)
-
-    def has_room(self, start: int, body: bytes) -> bool:
-        return start + _padded(len(body)) < self.size
+        mark, words = self.epoch + start, self.words
+        is_witnessed = 0 <= words[self._witness] - mark < self.size
+        return is_witnessed or words[start >> 3] in (mark, mark ^ _ALL_ONES)
 
     def write(self, file: disk.File, start: int, body: bytes) -> int | None:
         """Commit an entry, and return where it ends. Needs the writer lock.
 
-        Gives None, having written nothing, if a reader is looking at the lock just now.
+        Gives None, having written nothing, if there is no room, or a reader is looking at the lock
+        just now.
         """
-        mark = self.epoch + start
+        mark, stop = self.epoch + start, start + _padded(len(body))
+        if stop >= self.size or start >= self.size - _SECTOR:  # That sector holds the witness.
+            return None
         header = _HEADER.pack(mark ^ _ALL_ONES, len(body), _checksum(body) ^ mark)
         try:
             if not file.try_lock():
@@ -131,12 +151,15 @@ class Journal:
                     file.write(bytes(2 * _HEADER.size), start)
                 raise
             file.write(_STATE.pack(mark), start)
+            if not start % _SECTOR:
+                file.write(_STATE.pack(mark), 8 * self._witness)
         finally:
             file.unlock()
-        return start + _padded(len(body))
+        return stop
 
     def _at(self, start: int) -> tuple[int, bytes | None]:
         """The state word, and the body if there is a whole entry of this epoch."""
+        witness = self.words[self._witness]  # First, since it is written after its entry.
         state, mark, first = self.words[start >> 3], self.epoch + start, start + _HEADER.size
         if first < self.size:
             _, length, expected = _HEADER.unpack_from(self._bytes, start)
@@ -144,12 +167,15 @@ class Journal:
                 body = self._bytes[first : first + length].tobytes()
                 if _checksum(body) ^ mark == expected:
                     return state, body
-        if state == mark:
+        if state == mark or 0 <= witness - mark < self.size:
             raise self._damage(start)
         return state, None
 
     def _damage(self, start: int) -> CorruptionError:
-        return CorruptionError(f"{self.path}: the entry at byte {start} fails its checksum")
+        return CorruptionError(
+            f"{self.path}: the entry at byte {start} fails its checksum; "
+            "restore the store from a backup"
+        )
 
 
 def _checksum(body: bytes) -> int:

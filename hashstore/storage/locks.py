@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import os
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from threading import get_ident
+from weakref import ref
 
-from hashstore.errors import BusyError
+from hashstore.errors import BusyError, Error
 from hashstore.storage import disk, spares, system
-from hashstore.storage.environment import GATE
+from hashstore.storage.environment import LMDB_LOCK, holds_lmdb_lock, interrupting
 
 _OPEN_FLAGS = os.O_RDONLY | os.O_CREAT
 _SHORTEST_PAUSE, _LONGEST_PAUSE = 0.0001, 0.004
@@ -19,71 +21,97 @@ _SHORTEST_PAUSE, _LONGEST_PAUSE = 0.0001, 0.004
 # must first catch up with the others' writes.
 _SECONDS_BEFORE_QUEUEING, _FIRST_PAUSE_BEFORE_QUEUEING = 0.05, 0.001
 
-# Descriptor to its owner's id. A forked child must close its copies, or they would keep a lock held
-# after the parent died, and must never unlock them, since the lock is shared with the parent.
-_open_descriptors: dict[int, int] = {}
+# Every hold that has files open, by its id.
+_holds: dict[int, ref[Hold]] = {}
 
 
 def _close_inherited() -> None:
-    while _open_descriptors:
-        os.close(_open_descriptors.popitem()[0])
+    """A forked child must close its copies, or they would keep a lock held after the parent died.
+
+    It must never unlock them, since the lock is shared with the parent.
+    """
+    for reference in list(_holds.values()):
+        if hold := reference():
+            hold.close()
 
 
 system.around_fork(after_in_child=_close_inherited)
 
 
-class _LockFile:
-    """One thread's descriptor for a lock file. Having its own makes it exclude other threads."""
+class Hold:
+    """One thread's descriptors for a lock and its queue. Having its own excludes other threads."""
 
-    _descriptor = -1
+    _lock = _queue = -1
+    _inode = 0
+    thread: int | None = None  # The one that holds the lock or waits for it.
 
-    def __init__(self, path: str, is_queue: bool) -> None:
-        self._path, self._is_queue = path, is_queue
-        self._inode = 0
+    def __init__(self, path: str, queue_path: str) -> None:
+        self.path, self._queue_path = path, queue_path
 
-    def acquire(self, deadline: float) -> bool:
-        pause = _SHORTEST_PAUSE
-        while not self.try_acquire():
-            if time.monotonic() >= deadline:
-                return False
+    def try_in_turn(self) -> bool:
+        """Waiters poll, so a busy writer would always get back in first.
+
+        It cannot while the next in line holds the queue.
+        """
+        if not self.try_queue():
+            return False
+        acquired = self.try_lock()
+        system.unlock(self._queue)
+        return acquired
+
+    def wait_in_turn(self, timeout: float) -> bool:
+        began, pause = time.monotonic(), _FIRST_PAUSE_BEFORE_QUEUEING
+        while time.monotonic() + pause < began + min(_SECONDS_BEFORE_QUEUEING, timeout / 4):
             time.sleep(pause)
-            pause = min(pause * 1.2, _LONGEST_PAUSE)
-        return True
+            if self.try_in_turn():
+                return True
+            pause *= 2
+        if not _poll(self.try_queue, began + timeout):
+            return False
+        acquired = _poll(self.try_lock, began + timeout)
+        system.unlock(self._queue)
+        return acquired
 
-    def try_acquire(self) -> bool:
-        try:
-            while True:
-                if _open_descriptors.get(self._descriptor) != id(self):
-                    with GATE:  # So that no fork comes between these two.
-                        self._descriptor = system.open_file(self._path, _OPEN_FLAGS, 0o666)
-                        _open_descriptors[self._descriptor] = id(self)
-                    self._inode = os.fstat(self._descriptor).st_ino
-                if not system.try_lock(self._descriptor):
-                    return False
-                # A file that was removed since we opened it excludes nobody. For a queue, that
-                # only makes turns less fair.
-                try:
-                    if self._is_queue or os.stat(self._path).st_ino == self._inode:
-                        return True
-                except FileNotFoundError:
-                    pass
-                self.close()
-        except OSError as error:
-            raise disk.failure("lock", self._path, error) from error
+    def try_queue(self) -> bool:
+        if self._queue < 0:
+            with LMDB_LOCK:  # So that no fork comes between opening a file and noting it.
+                _holds[id(self)] = ref(self)
+                self._queue = system.open_file(self._queue_path, _OPEN_FLAGS, 0o666)
+        return system.try_lock(self._queue)
+
+    def try_lock(self) -> bool:
+        while True:
+            if self._lock < 0:
+                with LMDB_LOCK:
+                    self._lock = system.open_file(self.path, _OPEN_FLAGS, 0o666)
+                self._inode = os.fstat(self._lock).st_ino
+            if not system.try_lock(self._lock):
+                return False
+            # A file that was removed since we opened it excludes nobody. For the queue, that only
+            # makes turns less fair.
+            try:
+                if os.stat(self.path).st_ino == self._inode:
+                    return True
+            except FileNotFoundError:
+                pass
+            descriptor, self._lock = self._lock, -1
+            os.close(descriptor)
 
     def release(self) -> None:
-        if _open_descriptors.get(self._descriptor) == id(self):
-            system.unlock(self._descriptor)
+        self.thread = None
+        if self._lock >= 0:
+            system.unlock(self._lock)
 
     def close(self) -> None:
-        if _open_descriptors.get(self._descriptor) == id(self):
-            del _open_descriptors[self._descriptor]
-            os.close(self._descriptor)
+        """Closing the files lets go of the lock too, should Ctrl-C have cut its release short."""
+        descriptors, self._lock, self._queue, self.thread = (self._lock, self._queue), -1, -1, None
+        for descriptor in descriptors:
+            if descriptor >= 0:
+                with suppress(OSError):
+                    os.close(descriptor)
+        _holds.pop(id(self), None)
 
-    def __del__(self) -> None:
-        """Ctrl-C can cut short the `finally` that would release it."""
-        with suppress(OSError):
-            self.close()
+    __del__ = close
 
 
 class Lock:
@@ -95,53 +123,67 @@ class Lock:
         self._queue_path = str(directory / f"{name}.queue.lock")
         self._holder = holder
 
-    @contextmanager
-    def held(self, timeout: float, keep_open: bool = False) -> Iterator[None]:
-        """With `keep_open` the files stay open for the next hold, until `forget`."""
-        queue, lock = spares.take(self) or self._files()
+    def acquire(self, timeout: float) -> Hold:
+        """The caller releases the hold, and may then `keep` it."""
+        if holds_lmdb_lock():
+            raise interrupting()
+        hold = spares.take(self) or self._new_hold()
         try:
-            if not (_try_in_turn(queue, lock) or _wait_in_turn(queue, lock, timeout)):
+            hold.thread = get_ident()
+            if hold.try_in_turn():
+                return hold
+            if self.is_wanted_here(beside=hold):
                 raise BusyError(
-                    f"{self._holder} for more than {timeout:g} s; "
-                    "try again, or open the store with a longer timeout"
+                    f"{self._holder}, in this very thread, so waiting would not help; "
+                    "try again when that call or transaction has ended"
                 )
-            yield
-        except BaseException:
-            queue.release()
+            if hold.wait_in_turn(timeout):
+                return hold
+            raise BusyError(
+                f"{self._holder} for more than {timeout:g} s; "
+                "try again, or open the store with a longer timeout"
+            )
+        except BaseException as error:
+            hold.close()
+            if isinstance(error, OSError) and not isinstance(error, Error) and error.errno:
+                raise disk.failure("lock", self._path, error) from error
             raise
+
+    @contextmanager
+    def held(self, timeout: float) -> Iterator[None]:
+        hold = self.acquire(timeout)
+        try:
+            yield
         finally:
-            lock.release()
-        if keep_open:
-            spares.keep(self, (queue, lock))
+            hold.release()
+
+    def keep(self, hold: Hold) -> None:
+        """Leave the files of a released hold open for the next, until `forget`."""
+        spares.keep(self, hold)
 
     def forget(self) -> None:
         spares.take(self)
 
-    def _files(self) -> tuple[_LockFile, _LockFile]:
+    def is_wanted_here(self, beside: Hold | None = None) -> bool:
+        """Whether the calling thread holds this lock or waits for it, through any handle."""
+        thread = get_ident()
+        for reference in list(_holds.values()):
+            hold = reference()
+            if hold and hold.thread == thread and hold.path == self._path and hold is not beside:
+                return True
+        return False
+
+    def _new_hold(self) -> Hold:
         if not os.path.isdir(self._directory) and os.path.isdir(self._directory.parent):
             disk.make_directory(self._directory)  # But a store that was removed stays removed.
-        return _LockFile(self._queue_path, is_queue=True), _LockFile(self._path, is_queue=False)
+        return Hold(self._path, self._queue_path)
 
 
-def _try_in_turn(queue: _LockFile, lock: _LockFile) -> bool:
-    """Waiters poll, so a busy writer would always get back in first.
-
-    It cannot while the next in line holds the queue.
-    """
-    if not queue.try_acquire():
-        return False
-    acquired = lock.try_acquire()
-    queue.release()
-    return acquired
-
-
-def _wait_in_turn(queue: _LockFile, lock: _LockFile, timeout: float) -> bool:
-    began, pause = time.monotonic(), _FIRST_PAUSE_BEFORE_QUEUEING
-    while time.monotonic() + pause < began + min(_SECONDS_BEFORE_QUEUEING, timeout / 4):
+def _poll(attempt: Callable[[], bool], deadline: float) -> bool:
+    pause = _SHORTEST_PAUSE
+    while not attempt():
+        if time.monotonic() >= deadline:
+            return False
         time.sleep(pause)
-        if _try_in_turn(queue, lock):
-            return True
-        pause *= 2
-    acquired = queue.acquire(began + timeout) and lock.acquire(began + timeout)
-    queue.release()
-    return acquired
+        pause = min(pause * 1.2, _LONGEST_PAUSE)
+    return True

@@ -64,7 +64,7 @@ class Manifest:
     # earlier generations.
     fields: list[list[Any]] = field(default_factory=list)
 
-    # Whoever stores something that an earlier format lacks sets this to FORMAT. It is the version
+    # Whoever stores something that an earlier format lacks calls `upgrade`. This is the version
     # in the seal, so the commit that stores the new thing also turns earlier releases away.
     format: int = FORMAT
 
@@ -78,6 +78,9 @@ class Manifest:
         for name in _ADDED_IN_FORMAT_2 if version == 1 else ():
             del fields[name]
         return seal(fields, version)
+
+    def upgrade(self, version: int) -> None:
+        self.format = max(self.format, version)
 
     def copy(self) -> Manifest:
         copy = object.__new__(Manifest)

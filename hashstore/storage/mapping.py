@@ -67,14 +67,13 @@ def require_size(path: Path, size: int) -> None:
 
 
 class Map(NamedTuple):
-    """Mapped bytes in three forms. They may reach past the end of the file."""
+    """Mapped bytes in two forms. They may reach past the end of the file."""
 
     array: np.ndarray
     view: memoryview
-    address: int
 
 
-NO_MAP = Map(NO_BYTES, NO_BYTES.data, NO_BYTES.ctypes.data)
+NO_MAP = Map(NO_BYTES, NO_BYTES.data)
 
 
 class MappedFile:
@@ -130,4 +129,4 @@ class MappedFile:
 
 def _as_map(region: _Region) -> Map:
     array = np.asarray(region)
-    return Map(array, array.data, region.address)
+    return Map(array, array.data)

@@ -27,7 +27,7 @@ MAX_READERS = 2048
 # Growing the map has to wait for every reader, so it has room to spare: the larger of a number of
 # bytes and a multiple of the file. It has less where address space is limited, or where the file
 # must be as long as the map.
-ROOMY_MAP, _ROOMY_MULTIPLE = 256 << 20, 7
+ROOMY_MAP, _ROOMY_MULTIPLE = 64 << 20, 7
 TIGHT_MAP, _TIGHT_MULTIPLE = 1 << 20, 0.25
 # LMDB reads its two first pages unchecked, and would take an empty file for a new environment.
 HEADER_BYTES = 2 * 4096
@@ -68,11 +68,21 @@ def extent(environment: Any) -> tuple[int, int]:
     return page_size, (environment.info()["last_pgno"] + 1) * page_size
 
 
+def has_reader_table(environment: Any) -> bool:
+    """On a read-only file system LMDB opens without its lock file, and does not say so."""
+    return not environment.readers().startswith("(no reader locks)")
+
+
 def used_bytes(path: Path) -> int:
     """The bytes of a data file that its latest commit uses; 0 if its header is not LMDB's.
 
     The file may be longer, by the spare room of a map on Windows. Raises a bare `OSError`.
     """
+    return max(_commits(path), default=(0, 0))[1]
+
+
+def _commits(path: Path) -> list[tuple[int, int]]:
+    """The number and the bytes in use of the commit in each header; none if one is not LMDB's."""
     commits, page_size = [], 0
     with disk.open_to_read(path) as file:
         for _ in range(2):
@@ -80,9 +90,18 @@ def used_bytes(path: Path) -> int:
             header = file.read(_HEADER.size).ljust(_HEADER.size, b"\0")
             magic, page_size, last_page, commit = _HEADER.unpack(header)
             if magic != _MAGIC:
-                return 0
+                return []
             commits.append((commit, (last_page + 1) * page_size))
-    return max(commits)[1]
+    return commits
+
+
+def _require_consecutive_commits(path: Path) -> None:
+    """With a damaged number LMDB would go back to the commit before, whose arrays are shorter."""
+    earlier, commits = None, _commits(path)
+    while commits and abs(commits[0][0] - commits[1][0]) > 1:
+        if commits == earlier:  # Otherwise writers came between our reads of the two.
+            raise CorruptionError(f"{path} is damaged: its headers are not of consecutive commits")
+        earlier, commits = commits, _commits(path)
 
 
 def open_checked(directory: Path, locking: bool, least_map: int) -> Any:
@@ -90,6 +109,7 @@ def open_checked(directory: Path, locking: bool, least_map: int) -> Any:
     path = directory / DATA_FILE
 
     def open_lmdb() -> Any:
+        _require_consecutive_commits(path)
         used = used_bytes(path)
         require_size(path, used)  # Now, since on Windows opening would fill a cut file with zeros.
         return _mapped(path, locking, max(least_map, used))

@@ -9,7 +9,7 @@ import msgpack
 
 from hashstore.errors import CorruptionError, FormatVersionError
 
-FORMAT = 2
+FORMAT = 3
 
 
 def checksum(data: Any) -> bytes:

@@ -4,13 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
+from operator import attrgetter
 from pathlib import Path
 from typing import Any, Generic, TypeVar
 
 import numpy as np
 
 from hashstore.errors import CorruptionError
-from hashstore.storage.arrays import NO_ARRAY, Array
+from hashstore.memo import Memo, memoized
+from hashstore.storage.arrays import NO_ARRAY, Array, Mapped
 from hashstore.storage.journal import Journal
 from hashstore.storage.manifest import Manifest
 from hashstore.storage.opening import DATA_FILE, LOCK_FILES, used_bytes
@@ -26,12 +29,12 @@ class Part(Generic[T]):
     """A part of a snapshot that may be damaged.
 
     The error is kept for whoever needs the part, so that `check` can list it, and `compact` can
-    work from the others. `cache` is for what callers compute from the part and want to keep.
+    work from the others.
     """
 
     def __init__(self, load: Callable[[], T]) -> None:
         self.problem: str | None = None
-        self.cache: dict[Any, Any] = {}
+        self.memo: Memo = {}
         try:
             self._value = load()
         except CorruptionError as error:
@@ -46,51 +49,32 @@ class Part(Generic[T]):
 
 @dataclass(frozen=True)
 class StoredSegments:
-    """The list of segments and their tables, by segment id and sub-database."""
+    """The list of segments. Their tables are read through a `View`."""
 
     entries: list[SegmentEntry]
-    tables: dict[tuple[int, bytes], Table]
+    _tables: dict[tuple[int, bytes], Table]  # By segment id and sub-database.
     data_path: Path
     data_bytes: int  # In use in LMDB when these were loaded, free pages included.
-
-    def table(self, entry: SegmentEntry, database: bytes) -> Table:
-        if (entry.id, database) not in self.tables:
-            raise CorruptionError(
-                f"{self.name(entry, database)} is missing or of the wrong size; "
-                "compact() will rebuild it"
-            )
-        return self.tables[entry.id, database]
 
     def name(self, entry: SegmentEntry, database: bytes) -> str:
         return f"{self.data_path}: {database.decode()} of rows {entry.start} to {entry.stop}"
 
-    def segment(self, entry: SegmentEntry, fields: int) -> Segment:
-        """A segment as its kind sees it: without the last tables, which are those of its fields."""
-        tables = [self.table(entry, database) for database in entry.by_database()]
-        key_table = tables.pop() if entry.key_table else None
-        return Segment(
-            entry.start, entry.stop, entry.layout, tables[: len(tables) - fields], key_table
-        )
 
-
-@dataclass(eq=False)
+@dataclass(eq=False, slots=True)
 class Snapshot:
-    """Arrays and tombstones always stay valid. Tables are valid only while the snapshot is
-    pinned by a `Reading`, or the writer lock is held.
-    """
+    """What always stays valid: the manifest, the arrays, the tombstones and the tuning."""
 
     directory: Path
     manifest: Manifest
-    arrays: dict[str, Array]
+    maps: dict[str, Mapped]
     tombstones: Part[np.ndarray]
     stored_segments: Part[StoredSegments]
     tuning: Part[bytes | None]
-    # What callers compute from the snapshot and want to keep while it is current.
-    cache: dict[Any, Any] = field(default_factory=dict)
-    # The same, but passed on to later snapshots. It is for facts that appends do not change.
-    lasting: dict[Any, Any] = field(default_factory=dict)
-    # Set when the uncommitted rows that it shows are taken back; they must not be read then.
-    withdrawn: bool = False
+    # Later rows belong to a transaction, and may be taken back.
+    committed_rows: int
+    generation_memo: Memo
+    # Tables in memory over the tail, by what they index. Later snapshots build on them.
+    tail_tables: dict[Any, Any]
     # The number of its commit in LMDB, and where the number of the next will appear.
     commit: int = -1
     watch: memoryview = NEVER_LATEST
@@ -100,13 +84,12 @@ class Snapshot:
     journal_state: int = 0
     # A crash left work undone, which the next writer finishes with a checkpoint.
     needs_checkpoint: bool = False
+    # Set when the uncommitted rows that it shows are taken back; they must not be read then.
+    withdrawn: bool = False
+    memo: Memo = field(default_factory=dict, init=False)
 
-    def has_intact_tables(self) -> bool:
-        """True only if LMDB has had no commit since this one.
-
-        LMDB reuses a commit's pages only after a later one. So a read that is safe on any bytes
-        may skip the pin, and trust its answer if this is true afterwards.
-        """
+    def is_last_in_lmdb(self) -> bool:
+        """True only if LMDB has had no commit since this one, and so has reused no page of it."""
         return self.watch[0] <= self.commit
 
     def is_latest(self) -> bool:
@@ -120,22 +103,9 @@ class Snapshot:
         journal = self.journal
         return journal is None or journal.words[self.journal_stop >> 3] == self.journal_state
 
-    def without_cache(self) -> Snapshot:
-        """A copy for something in the cache to refer to. A cycle would keep files open."""
-        copy = object.__new__(Snapshot)
-        copy.__dict__ = self.__dict__ | {"cache": {}}
-        return copy
-
     def array(self, name: str) -> Array:
-        return self.arrays.get(name, NO_ARRAY)
-
-    @property
-    def segments(self) -> list[Segment]:
-        part = self.stored_segments
-        if Segment not in part.cache:
-            fields = len(self.manifest.fields)
-            part.cache[Segment] = [part.value.segment(one, fields) for one in part.value.entries]
-        return part.cache[Segment]
+        entry = self.manifest.arrays.get(name)
+        return NO_ARRAY if entry is None else Array(self.maps[name], entry[0], entry[1])
 
     @property
     def tail_start(self) -> int:
@@ -151,6 +121,41 @@ class Snapshot:
                 for path in files
             )
         except FileNotFoundError:  # A compaction has just replaced the generation.
-            entries = self.stored_segments.value.tables.values()
-            tables = sum(table.words.nbytes for table in entries)
-            return tables + sum(array.size for array in self.arrays.values())
+            arrays = sum(size for size, _ in self.manifest.arrays.values())
+            return self.stored_segments.value.data_bytes + arrays
+
+
+# For functions of a snapshot, whose results hold for as long as these stay the same.
+per_snapshot = partial(memoized, attrgetter("memo"))
+per_segments = partial(memoized, attrgetter("stored_segments.memo"))
+per_tuning = partial(memoized, attrgetter("tuning.memo"))
+per_generation = partial(memoized, attrgetter("generation_memo"))
+
+
+class View(Snapshot):
+    """A snapshot with its tables, which LMDB may overwrite once they have been replaced.
+
+    Only `IndexFiles.read` and a draft give one, and it must not be used after them.
+    """
+
+    __slots__ = ()
+
+    def table(self, entry: SegmentEntry, database: bytes) -> Table:
+        stored = self.stored_segments.value
+        if (entry.id, database) not in stored._tables:
+            raise CorruptionError(
+                f"{stored.name(entry, database)} is missing or of the wrong size; "
+                "compact() will rebuild it"
+            )
+        return stored._tables[entry.id, database]
+
+    @property
+    @per_segments()
+    def segments(self) -> list[Segment]:
+        """The segments as their kind sees them: without the last tables, those of the fields."""
+        segments = []
+        for entry in self.stored_segments.value.entries:
+            tables = [self.table(entry, database) for database in entry.by_database()]
+            own = tables[: len(entry.tables) - len(self.manifest.fields)]
+            segments.append(Segment(entry.start, entry.stop, entry.layout, own))
+        return segments

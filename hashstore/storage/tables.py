@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -57,10 +56,6 @@ class Table:
     def rows(self) -> np.ndarray:
         return self.words[len(self.words) - self.postings :]
 
-    @cached_property
-    def address(self) -> int:
-        return self.words.ctypes.data
-
     def describe(self) -> TableEntry:
         return TableEntry(self.bucket_bits, self.postings, checksum(self.words))
 
@@ -109,4 +104,3 @@ class Segment(NamedTuple):
     stop: int
     layout: Any
     tables: list[Table]
-    key_table: Table | None = None

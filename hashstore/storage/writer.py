@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 from pathlib import Path
-from typing import Any
 
 from hashstore.errors import CorruptionError
 from hashstore.storage import disk, spares
+from hashstore.storage.arrays import Write
 from hashstore.storage.mapping import require_size
 
 
@@ -21,16 +21,17 @@ class FileWriter:
         self._open: dict[str, disk.File] = spares.take(owner) or {}
         self._ends: dict[str, int] = {}  # Of the files that this write has used, as it found them.
 
-    def write(self, name: str, offset: int, data: Any) -> None:
+    def write(self, writes: list[Write]) -> None:
         """The first write to a file must be at its committed end."""
-        file = self._open.get(name)
-        if file is None or name not in self._ends:
-            if file is None or file.size() != offset:
-                file = self.whole_file(name, offset)
-                if file.size() > offset:  # Left by a write that failed.
-                    file.truncate(offset)
-            self._ends[name] = offset
-        file.write(data, offset)
+        for name, offset, data in writes:
+            file = self._open.get(name)
+            if file is None or name not in self._ends:
+                if file is None or file.size() != offset:
+                    file = self.whole_file(name, offset)
+                    if file.size() > offset:  # Left by a write that failed.
+                        file.truncate(offset)
+                self._ends[name] = offset
+            file.write(data, offset)
 
     def whole_file(self, name: str, least: int) -> disk.File:
         """A file that has at least so many bytes, to be written in place."""

@@ -185,8 +185,8 @@ def assert_no_leftovers(path):
     assert len(list(path.glob("indexes/*/generation-*"))) == len(snapshots)
     for snapshot in snapshots:
         sizes = {}
-        for name, array in snapshot.arrays.items():
-            sizes |= file_sizes(name, len(array.bytes))
+        for name, (size, _) in snapshot.manifest.arrays.items():
+            sizes |= file_sizes(name, size)
         for file in snapshot.directory.iterdir():
             if file.name == JOURNAL_FILE:
                 assert snapshot.journal is not None

@@ -8,8 +8,9 @@ from faults.subjects import SUBJECTS, Codes
 from filters.oracle import FIELDS, every_kind, matches, random_filter, random_payload
 
 from hashstore.engine import reading
-from hashstore.engine.filters import lone, planning
+from hashstore.engine.filters import planning
 from hashstore.engine.joins import involved_rows
+from hashstore.kinds.codes import kind as code_kind
 
 pytestmark = pytest.mark.usefixtures("tiny_segments")
 
@@ -120,7 +121,7 @@ def test_filtered_calls_agree_with_plain_python(store, kind, indexed, monkeypatc
     for turn in range(9):
         # Small as the index is, each way of skipping rows gets its turn.
         monkeypatch.setattr(planning, "_FEWEST_ROWS_TESTED", (1, 2048)[turn % 2])
-        monkeypatch.setattr(lone, "_LARGEST_SHARE_SCANNED", (0, 1, 0.25)[turn % 3])
+        monkeypatch.setattr(code_kind, "_LARGEST_SHARE_SCANNED", (0, 1, 0.25)[turn % 3])
         monkeypatch.setattr(involved_rows, "_ROWS_JOINED_PER_SEARCH", (1, 16, 10**6)[turn % 3])
         if indexed and turn in (0, 5):
             pair.index.index_fields(*list(FIELDS)[turn // 5 :])

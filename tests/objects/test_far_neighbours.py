@@ -23,7 +23,8 @@ def as_format_1(index):
     fields = codec.decode(index._files.snapshot().tuning.value)
     del fields["model"]["schedule"], fields["model"]["ladder"]
     fields["model"] |= {"efforts": [20], "assured": np.array([0.95])}
-    with index._files.writing() as draft:
+    with index._files.writing() as turn:
+        draft = turn.draft
         draft.set_tuning(codec.encode(fields))
 
 

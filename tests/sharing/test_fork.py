@@ -9,7 +9,7 @@ from sharing.processes import PATIENCE, Child, Flag, in_child, in_thread, needs_
 
 import hashstore
 from hashstore import forking
-from hashstore.storage.files import Reading
+from hashstore.storage.files import Pin
 
 pytestmark = needs_fork
 
@@ -52,7 +52,7 @@ def test_fork_while_other_threads_search_write_and_compact(loaded, store):
 @pytest.mark.parametrize("own_thread", [True, False])
 def test_a_child_leaves_its_parents_snapshot_pinned(own_thread, loaded, store):
     index, model = loaded
-    reading = Reading(index._files)
+    reading = Pin(index._files)
     snapshot = reading.__enter__() if own_thread else in_thread(reading.__enter__).result()
     tables = [table.words for segment in snapshot.segments for table in segment.tables]
     copies = [words.tobytes() for words in tables]

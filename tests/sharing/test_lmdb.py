@@ -35,12 +35,16 @@ from sharing.processes import (
 import hashstore
 from hashstore.storage import journal, opening, system, values
 from hashstore.storage.environment import Change, Reader
-from hashstore.storage.files import Reading
+from hashstore.storage.files import Pin
 from hashstore.storage.generation import Generation
 
 
+def len_of(view):
+    return view.manifest.live_keys
+
+
 def lmdb_of(index):
-    index._files.snapshot()  # A forked child opens LMDB only when it needs to.
+    index._files.read(len_of)  # A forked child opens LMDB only when it needs to.
     return index._files._generation.environment._lmdb
 
 
@@ -72,7 +76,7 @@ def test_an_idle_reader_pins_nothing(loaded):
         index.search("not a code")
 
     assert pinned_reads(index) == 0
-    with Reading(index._files):
+    with Pin(index._files):
         assert pinned_reads(index) == 1
 
 
@@ -82,17 +86,17 @@ def test_the_slots_of_killed_readers_are_reclaimed(tmp_path, monkeypatch, loaded
     slots = lmdb_of(index).max_readers()
 
     def take_every_slot(taken):
-        readings = [Reading(index._files) for _ in range(slots)]
+        readings = [Pin(index._files) for _ in range(slots)]
         for reading in readings:
             reading.__enter__()
         taken.set()
         wait_to_be_killed()
 
-    for call in (index.info, lambda: index.add_many(range(5000))):
+    for call in (lambda: list(index), lambda: index.add_many(range(5000))):
         with Child(take_every_slot, taken := Flag()):
             taken.wait()
             with pytest.raises(hashstore.BusyError, match="reads running"):
-                index.info()
+                list(index)
         call()
         assert pinned_reads(index) == 0
 
@@ -101,7 +105,7 @@ def test_a_writer_clears_what_a_killed_reader_pinned(loaded):
     index, model = loaded
 
     def read(inside):
-        with Reading(index._files):
+        with Pin(index._files):
             inside.set()
             wait_to_be_killed()
 
@@ -192,9 +196,9 @@ def test_the_map_grows_under_readers_here_and_elsewhere(small_maps, loaded, stor
 
 def test_a_read_inside_a_read_does_not_wait_for_itself_when_the_map_grows(small_maps, loaded):
     index, _ = loaded
-    with Reading(index._files):
+    with Pin(index._files):
         in_child(lambda: index.add_many(np.zeros((50_000, 2), np.uint8)).size)
-        with pytest.raises(hashstore.BusyError, match="inside a search"):
+        with pytest.raises(hashstore.BusyError, match="inside another call"):
             len(index)
     assert len(index) > 50_000
 
@@ -249,7 +253,7 @@ def test_small_tables_are_aligned(loaded):
     segments = loaded[0]._files.snapshot().segments
     tables = [table for segment in segments for table in segment.tables]
     assert max(table.words.nbytes for table in tables) < 2000
-    assert {table.address % 4 for table in tables} == {0}
+    assert {table.words.ctypes.data % 4 for table in tables} == {0}
 
 
 def test_the_environment_cannot_change_lmdbs_file_format(tmp_path):
@@ -279,7 +283,7 @@ def test_deleting_many_small_tables_never_makes_the_file_look_truncated(tmp_path
         generation.close()
 
 
-@pytest.mark.parametrize("stage", ["arrays", "_load_segments"])
+@pytest.mark.parametrize("stage", ["maps", "_load_segments"])
 def test_a_reader_overtaken_by_a_compaction_does_not_take_it_for_damage(
     stage, loaded, store, monkeypatch
 ):

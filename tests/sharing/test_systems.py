@@ -75,7 +75,7 @@ def test_commits_are_seen_through_fenced_reads(store, tiny_segments, monkeypatch
         for target in (index, model):
             add(CODES, target, [number])
         assert_matches(CODES, reader, model)
-        snapshot = reader._files.unchanged_snapshot()
+        snapshot = reader._files.snapshot()
         assert {type(snapshot.watch), type(snapshot.journal.words)} == {ordering._Fenced}
 
 

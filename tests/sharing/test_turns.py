@@ -201,15 +201,15 @@ def test_several_processes_create_one_store_at_once(loaded, tmp_path):
 def test_300_reader_processes_are_inside_a_read_at_once(loaded):
     index, model = loaded
     release, (arrivals, arrive) = Flag(), os.pipe()
-    real = type(index)._read_items
+    real = index._engine.kind.read_items
 
     def wait_inside(*arguments):
         os.write(arrive, b".")
         release.wait()
-        return real(index, *arguments)
+        return real(*arguments)
 
     def read():
-        index._read_items = wait_inside
+        index._engine.kind.read_items = wait_inside
         assert next(index.records()).item == CODES.item(0)
         return len(index), index.search(CODES.item(100), 1, among=[CODES.key(100)])[0].distance
 
@@ -302,15 +302,16 @@ def test_close_during_other_threads_calls_is_safe(loaded, store):
     in_child(close_under_load)
 
 
-def test_a_search_that_was_under_way_at_close_finishes(loaded, store):
+def test_a_search_that_was_under_way_at_close_finishes(loaded, store, monkeypatch):
     index, model = loaded
     expected = index.search(CODES.item(3), 20, method="mih")
 
-    def closing_first():
-        store.close()
-        yield from ()
+    prepare = index._engine.kind.prepare
+    monkeypatch.setattr(
+        index._engine.kind, "prepare", lambda *given: (store.close(), prepare(*given))[1]
+    )
 
-    found = index.search(CODES.item(3), 20, method="mih", exclude=closing_first())
+    found = index.search(CODES.item(3), 20, method="mih", exclude=[])
 
     assert list(found) == list(expected)
     assert len(found) == 20 < len(model.items)

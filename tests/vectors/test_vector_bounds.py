@@ -125,7 +125,8 @@ def test_an_unknown_stored_method_is_a_newer_format(tmp_path):
         index.tune(recall=0.5, k=1, method="cells")
         fields = codec.decode(index._files.snapshot().tuning.value)
         fields["model"]["hashing"]["method"] = "graph"
-        with index._files.writing() as draft:
+        with index._files.writing() as turn:
+            draft = turn.draft
             draft.set_tuning(codec.encode(fields))
         for call in (lambda v: index.search(v, 1, recall=0.5), index.add):
             with pytest.raises(hashstore.FormatVersionError, match="method 'graph'"):

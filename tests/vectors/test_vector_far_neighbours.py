@@ -25,7 +25,8 @@ def as_format_1(index):
         "efforts": [[4, 80]],
         "assured": np.array([0.95]),
     }
-    with index._files.writing() as draft:
+    with index._files.writing() as turn:
+        draft = turn.draft
         draft.set_tuning(codec.encode(fields))
 
 

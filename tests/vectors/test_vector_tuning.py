@@ -1,4 +1,3 @@
-import contextlib
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
@@ -118,15 +117,13 @@ def test_threads_that_search_first_together_are_given_memory_that_lasts(store, m
     model = stored_tuning(index._files.snapshot(), lambda *stored: Model.load(*stored))
     method = model.approximation.method
     owner = {"outliner": model.outliner, "sketcher": method.sketcher, "lattices": method}[part]
-    # Only Python 3.11 has this lock.
-    monkeypatch.setattr(type(owner)._record, "lock", contextlib.nullcontext(), raising=False)
-    both, allocate = threading.Barrier(2, timeout=30), axes.on_cache_lines
-    monkeypatch.setattr(axes, "on_cache_lines", lambda *shape: (both.wait(), allocate(*shape))[1])
+    both, allocate = threading.Barrier(2, timeout=30), axes.aligned_zeros
+    monkeypatch.setattr(axes, "aligned_zeros", lambda *shape: (both.wait(), allocate(*shape))[1])
 
     with ThreadPoolExecutor(2) as pool:
-        first, second = pool.map(lambda _: owner._record, range(2))
+        first, second = pool.map(lambda _: owner.struct, range(2))
 
-    assert first is second is owner._record
+    assert first is second is owner.struct
 
 
 def test_raw_components_and_given_queries(store):

@@ -28,7 +28,11 @@ def tuned(store, name, items, **goal):
     index.add_many(items)
     index.tune(recall=RECALL, **goal)
     hashing = stored_tuning(index._files.snapshot(), Model.load).approximation.method
-    return index, hashing, lambda vectors, **more: hashing.derive(index._space, vectors, **more)
+    return (
+        index,
+        hashing,
+        lambda vectors, **more: hashing.derive(index._engine.kind.space, vectors, **more),
+    )
 
 
 def candidates_read(store, items, queries):

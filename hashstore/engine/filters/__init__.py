@@ -2,5 +2,4 @@
 
 `parsing` checks a filter and turns it into a program. `tables` builds the index of a field.
 `matching` finds the rows that match, and `planning` says how a search should skip the others.
-`lone` is a shortcut for a single search of codes.
 """

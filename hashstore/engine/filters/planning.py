@@ -1,8 +1,19 @@
-"""Chooses how a search applies a filter: list the matching rows first, or test rows as it goes."""
+"""Chooses how a search applies a filter. It takes the first of these ways that suits:
+
+1. For a small radius, find every row within it, and filter those.
+2. If few rows match an indexed field, let the kind search that field's tables.
+3. If many rows match, find more neighbours than were asked for, and filter those.
+4. If enough rows match, search as usual, and test each row that would enter the answer.
+5. List the matching rows, and search among them.
+
+The first three spare one query the setting up that a batch shares.
+"""
 
 from __future__ import annotations
 
+import math
 from functools import cache
+from typing import Any
 
 import numpy as np
 
@@ -10,58 +21,123 @@ from hashstore import kernels
 from hashstore.engine.filters import matching
 from hashstore.engine.filters.matching import Spans
 from hashstore.engine.filters.parsing import Filter
-from hashstore.engine.filters.tables import Payloads
-from hashstore.engine.search.request import Request, RowTest
-from hashstore.storage.snapshot import Snapshot
+from hashstore.engine.filters.tables import payloads_of
+from hashstore.engine.kind import Kind, Search
+from hashstore.engine.search.request import NO_LIMIT, Answers, Request
+from hashstore.engine.search.selection import EVERY_ROW, RowTest, Selection
+from hashstore.storage.snapshot import View, per_segments, per_snapshot
 
 # If a share s of the rows match, a search that tests rows as it goes tests about k / s of them.
-# Listing takes time for every match. So listing is cheaper below this share, or this many matches.
-LEAST_SHARE_TESTED, _FEWEST_ROWS_TESTED = 1 / 32, 2048
+# Listing takes time for every match, so it is cheaper below this many.
+_FEWEST_ROWS_TESTED = 2048
 _SAMPLE = np.random.default_rng(0).random(128)
 # The estimated share is capped below 1. Even a filter that nearly all rows pass may remove a
 # query's nearest neighbours, and an approximate search must allow for that.
 _LARGEST_SHARE = 0.95
+# Once finding every row within a radius has cost more than this, that way is given up. The cost is
+# counted in candidates examined, and one hit counts as many of them.
+_MOST_CHEAP_CANDIDATES, _CANDIDATES_PER_HIT = 50_000, 200
+_MOST_K_OVERFETCHED = 256
 
 
-def filtered(request: Request, snapshot: Snapshot, where: Filter, least_share: float) -> Request:
-    """Restrict a request to the matching rows, by a list if their share is under `least_share`.
-
-    Only the kernel `is_selected` can run a test. For a search that does not use it, give a
-    `least_share` over 1, so that the rows are always listed.
-    """
-    matching.require_known_kinds(snapshot, where)
-    if request.only_listed:
-        return request._replace(listed=matching.kept(snapshot, where, request.listed))
-    spans = matching.fewest_spans(snapshot, where, where.root)
-    if with_test := tested(request, snapshot, where, spans, least_share):
-        return with_test
-    allowed = matching.matching_rows(snapshot, where, spans)
-    if len(request.listed):
-        allowed = np.setdiff1d(allowed, request.listed, assume_unique=True)
-    return Request(*request[:4], allowed, True)
+def prepared(view: View, kind: Kind, request: Request) -> Search:
+    if request.selection is EVERY_ROW and not kind.calls_user_code:
+        return _kept(view, kind, request)
+    return kind.prepare(view, request)
 
 
-def tested(
-    request: Request, snapshot: Snapshot, where: Filter, spans: Spans | None, least_share: float
-) -> Request | None:
-    """The request with the filter as a test; None if too few rows match for that to pay."""
-    if least_share > 1:
-        return None
-    total, payloads = snapshot.manifest.rows, Payloads.of(snapshot)
+@per_snapshot()
+def _kept(view: View, kind: Kind, request: Request) -> Search:
+    return kind.prepare(view, request)
+
+
+def planned(
+    view: View, kind: Kind, request: Request, where: Filter | None, queries: int
+) -> tuple[Search, Request]:
+    """The search for so many queries, and the request that bounds the size of its answers."""
+    if where is not None:
+        matching.require_known_kinds(view, where)
+        if queries == 1 and request.selection is EVERY_ROW and not kind.calls_user_code:
+            return lambda query, threads: _one(view, kind, request, where, query, threads), request
+        spans = matching.fewest_spans(view, where, where.root)
+        share = _share_tested(view, kind, request, where, spans)
+        request = request.selecting(_selection(view, request.selection, where, spans, share))
+    return prepared(view, kind, request), request
+
+
+def _one(
+    view: View, kind: Kind, request: Request, where: Filter, query: Any, threads: int
+) -> Answers:
+    k, radius, costs, is_exact = request.k, request.radius, kind.filter_costs, request.recall == 1
+    if is_exact and radius <= costs.small_radius and radius not in (costly := _costly_radii(view)):
+        found = _kept(view, kind, Request(NO_LIMIT, *request[1:]))(query, threads)
+        if found.work.item(2) + _CANDIDATES_PER_HIT * len(found.rows) > _MOST_CHEAP_CANDIDATES:
+            costly.add(radius)
+        return _sifted(view, where, found, k)
+    spans = matching.fewest_spans(view, where, where.root)
+    if spans is not None and (answers := kind.search_spans(view, query, request, where, spans)):
+        return answers
+    share = _share_tested(view, kind, request, where, spans)
+    if is_exact and share >= costs.least_share_overfetched and k <= _MOST_K_OVERFETCHED:
+        more = int((k + 3 * math.sqrt(k * (1 - share))) / share) + 1
+        found = _kept(view, kind, Request(more, *request[1:]))(query, threads)
+        is_whole, found = len(found.rows) < more, _sifted(view, where, found, k)
+        if is_whole or len(found.rows) == k:
+            return found
+    selection = _selection(view, EVERY_ROW, where, spans, share)
+    return kind.prepare(view, request.selecting(selection))(query, threads)
+
+
+@per_segments()
+def _costly_radii(view: View) -> set[float]:
+    return set()
+
+
+def _sifted(view: View, where: Filter, found: Answers, k: int) -> Answers:
+    """The first k matches in the answer to one query."""
+    rows, distances, counts, work = found
+    if not len(rows):
+        return found
+    words = distances if distances.itemsize == 4 else distances.view(np.int32)
+    counts[0] = count = kernels.filters.matching.keep_matches(
+        payloads_of(view), where.program, rows, words, k
+    )
+    return found if count == len(rows) else Answers(rows[:count], distances[:count], counts, work)
+
+
+def _share_tested(
+    view: View, kind: Kind, request: Request, where: Filter, spans: Spans | None
+) -> float:
+    """About what share of the rows match; 0 if they should be listed."""
+    total, least_share = view.manifest.rows, kind.filter_costs.least_share_tested
+    if least_share > 1 or request.selection.only_listed:
+        return 0.0
     enough = max(least_share * total, _FEWEST_ROWS_TESTED)
     count: float = total if spans is None else spans.postings
     if count >= enough and (spans is None or not spans.is_exact):
-        count = total * matching.marks(payloads, where, (_SAMPLE * total).astype(np.int64)).mean()
-    if count < enough:
-        return None
-    # The test travels at the front of the excluded rows. See `Selection`.
-    listed = np.array([-_test_address(), -payloads.address, -where.program.ctypes.data])
-    if len(request.listed):
-        listed = np.concatenate([listed, request.listed])
-    test = RowTest(min(float(count / total), _LARGEST_SHARE), (payloads, where))
-    return Request(*request[:4], listed, False, test)
+        sample = (_SAMPLE * total).astype(np.int64)
+        count = (
+            total
+            * int(np.count_nonzero(matching.marks(payloads_of(view), where, sample)))
+            / len(sample)
+        )
+    return min(count / total, _LARGEST_SHARE) if count >= enough else 0.0
+
+
+def _selection(
+    view: View, given: Selection, where: Filter, spans: Spans | None, share: float
+) -> Selection:
+    if share:
+        test = RowTest(share, _test_entry_point(), payloads_of(view), where.program)
+        return Selection(given.listed, False, test)
+    if given.only_listed:
+        return Selection(matching.kept(view, where, given.listed), only_listed=True)
+    allowed = matching.matching_rows(view, where, spans)
+    if len(given.listed):
+        allowed = np.setdiff1d(allowed, given.listed, assume_unique=True)
+    return Selection(allowed, only_listed=True)
 
 
 @cache
-def _test_address() -> int:
+def _test_entry_point() -> int:
     return kernels.filters.matching.row_matches.entry_point()

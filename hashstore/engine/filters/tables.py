@@ -6,7 +6,6 @@ Tables are built from the payloads alone, like any other, so writes store nothin
 from __future__ import annotations
 
 import contextlib
-import struct
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -16,47 +15,36 @@ from hashstore import kernels
 from hashstore.engine.rows import arrays
 from hashstore.engine.rows.records import ENTRY_BYTES
 from hashstore.engine.tables.building import PlainSource
+from hashstore.engine.tables.tail import Run, tail_runs
 from hashstore.errors import CorruptionError, InputError
-from hashstore.kernels.filters.structs import RUN, TABLE_HEADER
-from hashstore.storage.snapshot import Snapshot
-from hashstore.storage.tables import MAX_SEGMENT_ROWS, table_database
+from hashstore.kernels.filters.structs import PAYLOADS, RUN, TABLE_HEADER
+from hashstore.kernels.memory import struct, structs
+from hashstore.storage.snapshot import Snapshot, View, per_snapshot
+from hashstore.storage.tables import table_database
 
 MAX_FIELDS = 32
 _MOST_TABLE_BYTES = (4 << 30) - (1 << 20)  # LMDB's limit on a value.
 _KINDS_WORD = TABLE_HEADER.names.index("kinds")  # type: ignore[union-attr]
 
 
-class Payloads:
-    """Payloads as the kernels take them. Keeps alive what `address` leads to."""
+@per_snapshot()
+def payloads_of(snapshot: Snapshot) -> np.ndarray:
+    """The snapshot's PAYLOADS struct."""
+    data, entries = (snapshot.array(name).bytes for name in arrays.RECORD_ARRAYS)
+    stored, dead = (
+        (data, len(data), entries, len(entries) // ENTRY_BYTES),
+        snapshot.tombstones.value,
+    )
+    return struct(PAYLOADS, *stored, snapshot.manifest.rows, dead, len(dead))
 
-    __slots__ = ("_memory", "address")
 
-    def __init__(self, fields: tuple[int, ...], memory: Any) -> None:
-        record = np.frombuffer(struct.pack("<7q", *fields), np.int64)
-        self.address, self._memory = record.ctypes.data, (record, memory)
-
-    @staticmethod
-    def of(snapshot: Snapshot) -> Payloads:
-        found = snapshot.cache.get(Payloads)
-        if found is None:
-            data, entries = map(snapshot.array, arrays.RECORD_ARRAYS)
-            dead = snapshot.tombstones.value
-            fields = (data.address, data.size, entries.address, entries.size // ENTRY_BYTES)
-            found = snapshot.cache[Payloads] = Payloads(
-                (*fields, snapshot.manifest.rows, dead.ctypes.data, len(dead)),
-                (data, entries, dead),
-            )
-        return found
-
-    @staticmethod
-    def given(encoded: list[bytes]) -> Payloads:
-        """Payloads that are not in an index. Their rows are their positions in the list."""
-        data = np.frombuffer(b"".join(encoded), np.uint8)
-        entries = np.zeros((len(encoded), 4), np.int64)
-        entries[:, 0], entries[:, 2] = np.arange(len(encoded)), np.cumsum(list(map(len, encoded)))
-        entries[1:, 1] = entries[:-1, 2]
-        fields = (data.ctypes.data, len(data), entries.ctypes.data, len(entries))
-        return Payloads((*fields, len(entries), 0, 0), (data, entries))
+def given_payloads(encoded: list[bytes]) -> np.ndarray:
+    """The struct of payloads that are not in an index. Their rows are their places in the list."""
+    data = np.frombuffer(b"".join(encoded), np.uint8)
+    entries = np.zeros((len(encoded), 4), np.int64)
+    entries[:, 0], entries[:, 2] = np.arange(len(encoded)), np.cumsum(list(map(len, encoded)))
+    entries[1:, 1] = entries[:-1, 2]
+    return struct(PAYLOADS, data, len(data), entries, len(entries), len(entries), 0, 0)
 
 
 def checked_names(names: tuple[Any, ...]) -> list[str]:
@@ -83,22 +71,22 @@ def sources(snapshot: Snapshot, start: int, stop: int) -> list[PlainSource]:
 
 def build(snapshot: Snapshot, field: str, start: int, stop: int) -> np.ndarray:
     """A field's table over some rows, as bytes."""
-    building, payloads = kernels.filters.building, Payloads.of(snapshot)
+    building, payloads = kernels.filters.building, payloads_of(snapshot)
     name = np.frombuffer(field.encode("utf-8", "surrogatepass"), np.uint8)
     count, room = stop - start, -1
     while count > room:
         room = count
         places, rows = np.empty(room, np.int64), np.empty(room, np.uint32)
-        count = building.list_postings(payloads.address, name, start, stop, places, rows)
+        count = building.list_postings(payloads, name, start, stop, places, rows)
     places, rows, numbers = places[:count], rows[:count], np.empty(count, np.uint32)
     slots = np.zeros(1 << (count * 3 // 2).bit_length(), np.int64)
-    places = places[: building.number_values(payloads.address, places, numbers, slots)]
+    places = places[: building.number_values(payloads, places, numbers, slots)]
     del slots
 
     keys = np.empty_like(places)
-    kinds = building.rough_order(payloads.address, places, keys)
+    kinds = building.rough_order(payloads, places, keys)
     order = keys.argsort()
-    building.break_ties(payloads.address, places, keys, order)
+    building.break_ties(payloads, places, keys, order)
     firsts = np.zeros(len(places) + 1, np.uint32)
     np.cumsum(np.bincount(numbers, minlength=len(places))[order], out=firsts[1:])
     cursors, filed = np.empty(len(places), np.uint32), np.empty_like(rows)
@@ -117,72 +105,37 @@ def build(snapshot: Snapshot, field: str, start: int, stop: int) -> np.ndarray:
     )
 
 
-class _Run(NamedTuple):
-    start: int
-    stop: int
-    table: np.ndarray
-
-
 class FieldTables(NamedTuple):
-    """One field's tables over all the rows of a snapshot, described as the kernels take them.
+    """One field's tables over all the rows of a snapshot, as RUN structs.
 
     `kinds` is a mask of the kinds of value that the field has ever held.
     """
 
-    runs: list[_Run]
-    described: np.ndarray
-    address: int
+    runs: np.ndarray
     kinds: int
 
 
-def tables_of(snapshot: Snapshot, field: str) -> FieldTables | None:
-    """None if the field has no index. The snapshot's own tables must be valid."""
-    loaded = snapshot.cache.get(FieldTables)
-    if loaded is None:
-        loaded = snapshot.cache[FieldTables] = dict.fromkeys(names_of(snapshot))
-    tables = loaded.get(field)
-    if tables is None and field in loaded:
-        tables = loaded[field] = _load(snapshot, field)
-    return tables
-
-
-def _load(snapshot: Snapshot, field: str) -> FieldTables:
-    stored, names = snapshot.stored_segments.value, names_of(snapshot)
-    runs = []
-    for entry in stored.entries:
-        number = len(entry.tables) - len(names) + names.index(field)
-        table = stored.table(entry, table_database(number)).words.view(np.uint8)
-        runs.append(_Run(entry.start, entry.stop, table))
-    runs += _tail_runs(snapshot, field)
-    described = np.array([(t.ctypes.data, len(t), start) for start, _, t in runs], RUN)
-    kinds = int(snapshot.manifest.fields[names.index(field)][1])
+@per_snapshot()
+def tables_of(view: View, field: str) -> FieldTables | None:
+    """None if the field has no index."""
+    names = names_of(view)
+    if field not in names:
+        return None
+    place, runs = names.index(field), []
+    for entry in view.stored_segments.value.entries:
+        table = view.table(entry, table_database(len(entry.tables) - len(names) + place))
+        runs.append(Run(entry.start, entry.stop, table.words.view(np.uint8)))
+    runs += tail_runs(
+        view, (RUN, field), view.tail_start, view.manifest.rows, partial(build, view, field)
+    )
+    kinds = int(view.manifest.fields[place][1])
     for run in runs:
-        kinds |= struct.unpack_from("<q", run.table.data, 8 * _KINDS_WORD)[0]
-    return FieldTables(runs, described, described.ctypes.data, kinds)
+        kinds |= int.from_bytes(run.table[8 * _KINDS_WORD :][:8], "little")
+    described = structs(RUN, ((run.table, len(run.table), run.start) for run in runs))
+    return FieldTables(described, kinds)
 
 
-def _tail_runs(snapshot: Snapshot, field: str) -> list[_Run]:
-    """Tables in memory over the tail, reusing those that earlier snapshots built.
-
-    New rows get a new table. It absorbs the latest tables that are no larger, so they stay few.
-    """
-    covered, total = snapshot.tail_start, snapshot.manifest.rows
-    runs: list[_Run] = []
-    for run in snapshot.lasting.get((_Run, field), ()):
-        if run.start == covered and run.stop <= total:
-            runs.append(run)
-            covered = run.stop
-    while covered < total:
-        stop = min(total, covered + MAX_SEGMENT_ROWS)
-        while runs and covered - runs[-1].start <= stop - covered <= MAX_SEGMENT_ROWS // 2:
-            covered = runs.pop().start
-        runs.append(_Run(covered, stop, build(snapshot, field, covered, stop)))
-        covered = stop
-    snapshot.lasting[_Run, field] = runs
-    return runs
-
-
-def carried_over(snapshot: Snapshot, names: list[str]) -> list[Any]:
+def carried_over(view: View, names: list[str]) -> list[Any]:
     """`Manifest.fields` for a copy of the index.
 
     The copy drops deleted rows, so its manifest must remember the kinds of value that they held.
@@ -191,6 +144,6 @@ def carried_over(snapshot: Snapshot, names: list[str]) -> list[Any]:
     for name in names:
         tables = None
         with contextlib.suppress(CorruptionError):  # The copy will rebuild a damaged table.
-            tables = tables_of(snapshot, name)
+            tables = tables_of(view, name)
         fields.append([name, tables.kinds & 0xFFF if tables else 0])
     return fields

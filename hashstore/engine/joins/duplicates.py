@@ -9,12 +9,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hashstore import kernels
-from hashstore.engine import reading
-from hashstore.engine.joins.join import Join, RowPairs, Side, block_pairs
+from hashstore.engine.joins.join import Items, Join, RowPairs, Side, block_pairs
 from hashstore.engine.rows import keys, rows
+from hashstore.engine.rows.members import members_of
 from hashstore.results import Key
 from hashstore.storage.files import IndexFiles
-from hashstore.storage.snapshot import Snapshot
+from hashstore.storage.snapshot import View
 
 # Work that would have to hold more pairs than this is split in halves instead.
 MOST_PAIRS_HELD = 1 << 22
@@ -26,12 +26,12 @@ class Source(NamedTuple):
 
     If `allowed` is given, the join sees only those rows. If `involved` is given, only the pairs and
     groups with one of those rows are wanted. `known_pairs` has those pairs if searches have found
-    them already.
+    them already. The snapshot's rows stay valid, but its tables only during the read that gave it.
     """
 
     files: IndexFiles
-    snapshot: Snapshot
-    items: np.ndarray
+    snapshot: View
+    items: Items
     allowed: np.ndarray | None = None
     involved: np.ndarray | None = None
     known_pairs: RowPairs | None = None
@@ -42,11 +42,11 @@ class Source(NamedTuple):
     def members(self, firsts: np.ndarray) -> np.ndarray:
         """All the rows of some keys, given their first rows. Needs the snapshot's tables."""
         firsts = np.unique(firsts)
-        return reading.members_of(self.snapshot, firsts)[1] if len(self.owners) else firsts
+        return members_of(self.snapshot, firsts)[1] if len(self.owners) else firsts
 
     @property
     def owners(self) -> np.ndarray:
-        return keys.KeyMap.of(self.snapshot).owners
+        return keys.key_map_of(self.snapshot).owners
 
     def by_key(self) -> Side:
         """The live rows, those of one key together, and keys in insertion order."""

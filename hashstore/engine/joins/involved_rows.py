@@ -9,13 +9,13 @@ import numpy as np
 from hashstore.engine.joins.duplicates import Source, nearest_of_each
 from hashstore.engine.joins.join import Join, RowPairs, Side
 from hashstore.engine.search.request import Answers
+from hashstore.engine.search.selection import NO_ROWS
 
 # Takes some items and some rows to exclude. Gives the other rows within the radius of each item.
 Search = Callable[[np.ndarray, np.ndarray], Answers]
 
 # One search takes about as long as a join spends on this many rows.
 _ROWS_JOINED_PER_SEARCH = 16
-_NO_ROWS = np.zeros(0, np.int64)
 
 
 def most_searches(source: Source) -> int:
@@ -31,7 +31,7 @@ def pairs_of(sources: list[Source], searches: list[Search]) -> RowPairs:
     found = []
     for side, source in enumerate(sources):
         assert source.involved is not None
-        answers = searches[-1 - side](source.items[source.involved], _NO_ROWS)
+        answers = searches[-1 - side](source.items[source.involved], NO_ROWS)
         own, others = source.owner_of(source.involved)[answers.queries], answers.rows
         if len(sources) == 1:
             pairs = RowPairs(np.minimum(own, others), np.maximum(own, others), answers.distances)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -17,10 +17,14 @@ class RowPairs(NamedTuple):
         return RowPairs(*(column[chosen] for column in self))
 
 
-class Side(NamedTuple):
-    """Some rows of a matrix of items."""
+# One item for each row, such as a matrix. The engine asks only for its length, and for `[rows]`.
+Items = Any
 
-    items: np.ndarray
+
+class Side(NamedTuple):
+    """Some rows, and the items of all."""
+
+    items: Items
     rows: np.ndarray
 
     def blocks(self, size: int) -> list[Side]:

@@ -19,7 +19,7 @@ _KNOWN = {*ROW_ARRAYS, *KEY_ARRAYS, *RECORD_ARRAYS, *SERIAL_ARRAYS}
 
 def require_known(snapshot: Snapshot) -> None:
     """Refuse an index with an array that is not listed here, since a copy would leave it out."""
-    if unknown := sorted(snapshot.arrays.keys() - _KNOWN):
+    if unknown := sorted(snapshot.manifest.arrays.keys() - _KNOWN):
         raise FormatVersionError(
             f"{snapshot.directory} has an array {unknown[0]!r} that this release does not know; "
             "upgrade hashstore"

@@ -30,7 +30,7 @@ class Feed:
     """
 
     def __init__(self, values: Any, what: str, ordered: bool = True) -> None:
-        self.taken = 0
+        self.taken, self.what = 0, what
         self._sliceable: Any = values
         if isinstance(values, list | tuple | range) or (
             isinstance(values, np.ndarray) and values.ndim
@@ -73,6 +73,11 @@ class Feed:
         """The rest, as `(position of the first, values)`."""
         while len(values := self.take(count)):
             yield self.taken - len(values), values
+
+
+def is_lazy(values: Any) -> bool:
+    """Whether reading a collection may run the caller's own code."""
+    return values is not None and type(values) not in (list, tuple, range, set, np.ndarray)
 
 
 def detached(value: Any) -> Any:

@@ -59,6 +59,11 @@ def fingerprint(text: bytes) -> int:
     return mmh3.mmh3_x64_128_stupledigest(text)[0]
 
 
+def number_of(key: PlainKey) -> int:
+    """What a table files a key under."""
+    return key if isinstance(key, int) else fingerprint(key)
+
+
 def fingerprints(texts: list[bytes]) -> np.ndarray:
     digests = np.fromiter(map(mmh3.mmh3_x64_128_digest, texts), "S16", len(texts))
     return digests.view("<i8")[::2].copy()

@@ -6,7 +6,7 @@ listed in an array, and found through one more hash table in each segment.
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -14,38 +14,26 @@ from hashstore import kernels
 from hashstore.engine.rows import records
 from hashstore.engine.rows.arrays import LISTED, OWNERS, RANGES
 from hashstore.engine.rows.key_input import Keys, text_of
-from hashstore.engine.tables.building import TableSource, build_table, hashed_bucket_bits
-from hashstore.engine.upkeep.merge_policy import SHORTEST_SEGMENT
+from hashstore.engine.tables.building import (
+    TableSource,
+    build_table,
+    hash_tables,
+    hashed_bucket_bits,
+)
+from hashstore.engine.tables.tail import Run, tail_runs
 from hashstore.storage.draft import Draft
-from hashstore.storage.snapshot import Part, Snapshot, StoredSegments
-from hashstore.storage.tables import KEY_DATABASE, MAX_SEGMENT_ROWS, Table
-from hashstore.storage.tombstones import are_dead
+from hashstore.storage.snapshot import (
+    Snapshot,
+    View,
+    per_segments,
+    per_snapshot,
+)
+from hashstore.storage.tables import KEY_DATABASE, Table
 
 RANGE_BYTES = 24
 _KEYS_PER_BLOCK = 4096
 # Comparisons beyond which it is cheaper to index the keys of the tail than to scan them.
 _SCAN_LIMIT = 1 << 17
-
-
-class _Run(NamedTuple):
-    """A hash table over some consecutive listed keys, from position `start` on."""
-
-    start: int
-    table: Table
-
-    @property
-    def stop(self) -> int:
-        return self.start + self.table.postings
-
-
-class KeyTables(NamedTuple):
-    """The tables over the first `covered` listed keys, described as the kernels take them."""
-
-    segments: Part[StoredSegments]
-    in_memory: list[_Run]
-    described: np.ndarray
-    address: int
-    covered: int
 
 
 class KeyMap:
@@ -60,12 +48,6 @@ class KeyMap:
         self.offset = None
         if len(self.ranges) <= 1 and not len(self.listed):
             self.offset = int(self.ranges[0, 1]) if len(self.ranges) else 0
-
-    @staticmethod
-    def of(snapshot: Snapshot) -> KeyMap:
-        if KeyMap not in snapshot.cache:
-            snapshot.cache[KeyMap] = KeyMap(snapshot)
-        return snapshot.cache[KeyMap]
 
     def numbers(self, rows: np.ndarray) -> np.ndarray:
         """The integer keys, or fingerprints, of rows. May be `rows` itself."""
@@ -104,17 +86,22 @@ class KeyMap:
         return build_table(TableSource(bucket_bits, postings), len(listed))
 
 
+@per_snapshot()
+def key_map_of(snapshot: Snapshot) -> KeyMap:
+    return KeyMap(snapshot)
+
+
 def keys_of(snapshot: Snapshot, rows: np.ndarray) -> np.ndarray:
     """The keys of rows: int64, or an object array of str."""
     if snapshot.manifest.key_type == "str":
         texts = records.read(snapshot, rows, records.KEY_TEXT)
         return np.fromiter(map(text_of, texts), object, len(texts))
-    return KeyMap.of(snapshot).numbers(rows)
+    return key_map_of(snapshot).numbers(rows)
 
 
 def verify_keys(snapshot: Snapshot, start: int, stop: int) -> None:
     """Check the stored keys and owners of some consecutive rows against their checksums."""
-    key_map = KeyMap.of(snapshot)
+    key_map = key_map_of(snapshot)
     first, last = key_map.ranges[:, 0].searchsorted([start, stop], "right").tolist()
     around = (max(first - 1, 0), min(last + 1, len(key_map.ranges)))
     snapshot.array(RANGES).verify(*(RANGE_BYTES * number for number in around))
@@ -130,88 +117,55 @@ def verify_keys_of(snapshot: Snapshot, rows: np.ndarray) -> None:
         verify_keys(snapshot, start, min(start + _KEYS_PER_BLOCK, snapshot.manifest.rows))
 
 
-def find(snapshot: Snapshot, wanted: Keys) -> tuple[np.ndarray, np.ndarray]:
-    """The live rows of keys, as `(position in wanted, row)` arrays sorted by position.
-
-    Needs the snapshot's tables.
-    """
-    key_map = KeyMap.of(snapshot)
-    if not key_map.row_count or not len(wanted.numbers):
+def find(view: View, wanted: Keys) -> tuple[np.ndarray, np.ndarray]:
+    """The live rows of keys, as `(position in wanted, row)` arrays sorted by position."""
+    key_map, count = key_map_of(view), len(wanted.numbers)
+    if not key_map.row_count or not count:
         return np.empty(0, np.int64), np.empty(0, np.int64)
-    if needs_no_kernel(key_map.row_count, len(wanted.numbers)) and not len(key_map.ranges):
-        # With no ranges every key is listed, so a key's position in the list is its row.
-        positions, rows = np.nonzero(wanted.numbers[:, None] == key_map.listed)
-        is_live = ~are_dead(snapshot.tombstones.value, rows)
-        positions, rows = positions[is_live], rows[is_live]
-    else:
-        positions, rows = _find_numbers(snapshot, key_map, wanted)
-    count = len(rows)
+    stored, found = stored_keys(view, count), np.empty((2, count), np.int64)
+    while (count := kernels.common.keys.find_rows(*stored, wanted.numbers, found)) > found.shape[1]:
+        found = np.empty((2, count), np.int64)
+    positions, rows = found[:, :count]
     if wanted.texts is not None and count:  # Equal fingerprints do not prove equal keys.
         owners = key_map.owners[rows].clip(0, rows) if len(key_map.owners) else rows
         is_new = np.ones(count, bool)  # A key's many rows need its text compared only once.
         is_new[1:] = (positions[1:] != positions[:-1]) | (owners[1:] != owners[:-1])
-        stored = records.read(snapshot, owners[is_new], records.KEY_TEXT)
+        texts = records.read(view, owners[is_new], records.KEY_TEXT)
         asked = map(wanted.texts.__getitem__, positions[is_new].tolist())
-        same = np.fromiter(map(bytes.__eq__, asked, stored), bool)[is_new.cumsum() - 1]
+        same = np.fromiter(map(bytes.__eq__, asked, texts), bool)[is_new.cumsum() - 1]
         positions, rows = positions[same], rows[same]
     return positions, rows
 
 
-def needs_no_kernel(rows: int, lookups: int) -> bool:
-    """Whether comparing each key with each listed row is quicker than loading numba."""
-    return not kernels.is_loaded("common") and rows + lookups < SHORTEST_SEGMENT
+def stored_keys(view: View, lookups: int) -> tuple[Any, ...]:
+    """The first arguments of the kernels that find keys.
 
-
-def _find_numbers(snapshot: Snapshot, key_map: KeyMap, wanted: Keys) -> np.ndarray:
-    found = np.empty((2, len(wanted.numbers)), np.int64)
-    tables = key_tables(snapshot, len(wanted.numbers))
-    arguments = (
-        key_map.ranges,
-        key_map.listed,
-        key_map.row_count,
-        tables.described,
-        tables.covered,
-        snapshot.tombstones.value,
-        wanted.numbers,
-    )
-    while (count := kernels.common.keys.find_rows(*arguments, found)) > found.shape[1]:
-        found = np.empty((2, count), np.int64)
-    return found[:, :count]
-
-
-def key_tables(snapshot: Snapshot, lookups: int) -> KeyTables:
-    """Tables over the listed keys: those of the segments, then ones in memory for the tail.
-
-    The tail's keys get tables only if scanning them `lookups` times would be slow. All the rows of
-    a long transaction are in the tail, so without these tables it would take quadratic time.
+    The tail's keys get tables only if scanning them `lookups` times would be slow.
     """
-    listed, part = snapshot.array(LISTED).size // 8, snapshot.stored_segments
-    known: KeyTables | None = snapshot.lasting.get(KeyTables)
-    if known and known.segments is part and 0 <= (listed - known.covered) * lookups <= _SCAN_LIMIT:
-        return known
-    key_map = KeyMap.of(snapshot)
-    stored = [
-        _Run(key_map.listed_before(entry.start), part.value.table(entry, KEY_DATABASE))
-        for entry in (part.value.entries if listed else ())
+    listed = view.array(LISTED).bytes
+    count, start = len(listed) >> 3, _tables(view, ())[1]
+    tail: tuple[Run, ...] = ()
+    if (count - start) * lookups > _SCAN_LIMIT:
+
+        def build(start: int, stop: int) -> Table:
+            return key_map_of(view).table(start, stop)
+
+        tail = tail_runs(view, LISTED, start, count, build, _SCAN_LIMIT // lookups)
+    ranges, dead = view.array(RANGES).bytes, view.tombstones.value
+    return ranges, listed, view.manifest.rows, *_tables(view, tail), dead
+
+
+@per_segments(most=8)
+def _tables(view: View, tail: tuple[Run, ...]) -> tuple[np.ndarray, int]:
+    """The structs of the segments' tables and of these, and how many listed keys they cover."""
+    listed_before = key_map_of(view).listed_before
+    tables = [
+        (view.table(entry, KEY_DATABASE), listed_before(entry.start))
+        for entry in view.stored_segments.value.entries
         if entry.key_table
     ]
-    covered = stored[-1].stop if stored else 0
-    own: list[_Run] = []
-    for run in known.in_memory if known else ():
-        if run.start == covered and run.stop <= listed:
-            own.append(run)
-            covered = run.stop
-    while (listed - covered) * lookups > _SCAN_LIMIT:
-        stop = min(listed, covered + MAX_SEGMENT_ROWS)
-        while own and own[-1].table.postings <= stop - covered <= MAX_SEGMENT_ROWS // 2:
-            covered = own.pop().start
-        own.append(_Run(covered, key_map.table(covered, stop)))
-        covered = stop
-    rows = [(t.address, t.bucket_bits, t.postings, start) for start, t in stored + own]
-    described = np.array(rows, np.int64).reshape(-1, 4)
-    tables = KeyTables(part, own, described, described.ctypes.data, covered)
-    snapshot.lasting[KeyTables] = tables
-    return tables
+    tables += [(run.table, run.start) for run in tail]
+    return hash_tables(tables), tables[-1][1] + tables[-1][0].postings if tables else 0
 
 
 def append(draft: Draft, keys: Keys) -> None:

@@ -11,10 +11,11 @@ import numpy as np
 
 from hashstore import kernels
 from hashstore.engine.rows import codec, keys, records
-from hashstore.engine.rows.key_input import Keys, PlainKey, fingerprint, text_of
+from hashstore.engine.rows.arrays import OWNERS
+from hashstore.engine.rows.key_input import Keys, PlainKey, text_of
+from hashstore.engine.rows.members import payloads_of
 from hashstore.engine.rows.rows import ITEMS
-from hashstore.results import Hits
-from hashstore.storage.snapshot import Snapshot
+from hashstore.storage.snapshot import Snapshot, View, per_snapshot
 
 ABSENT = -1
 # A row, and where its record starts and its key, payload and object end.
@@ -29,38 +30,39 @@ _MOST_HITS_READ_SINGLY = 16
 
 
 class Lookup:
-    """Reads single rows of one snapshot. `find` needs its tables, and one item per key."""
+    """Reads single rows of one snapshot. Its memo holds this, so this must not hold it."""
 
-    __slots__ = ("_bytes", "_entries", "_find", "_is_dense", "_kept", "_snapshot")
+    __slots__ = ("_bytes", "_entries", "_find", "_is_dense", "_items", "_rows", "keys_are_rows")
 
     def __init__(self, snapshot: Snapshot) -> None:
-        # The snapshot's cache holds this object, and a reference cycle would keep files open.
-        self._snapshot = snapshot.without_cache()
+        manifest = snapshot.manifest
         self._bytes = snapshot.array(records.BYTES)
         self._entries = snapshot.array(records.ENTRIES)
-        self._is_dense = self._entries.size == records.ENTRY_BYTES * snapshot.manifest.rows
+        self._items, self._rows = snapshot.array(ITEMS), manifest.rows
+        self._is_dense = self._entries.size == records.ENTRY_BYTES * manifest.rows
         self._find: Any = None
+        last = manifest.rows - 1
+        self.keys_are_rows = (
+            manifest.last_ranged == [last, last] and keys.key_map_of(snapshot).offset == 0
+        )
 
-    @staticmethod
-    def of(snapshot: Snapshot) -> Lookup:
-        lookup = snapshot.cache.get(Lookup)
-        if lookup is None:
-            lookup = snapshot.cache[Lookup] = Lookup(snapshot)
-        return lookup
+    def find(self, view: View, key: PlainKey, number: int) -> Place | None:
+        """Where the live item of a key is. `number` is the key, or the fingerprint of its text.
 
-    def find(self, key: PlainKey) -> Place | None:
-        """Where the live item of a key is. The key must be of the index's type."""
-        find = self._find or self._prepare()
-        if isinstance(key, int):
-            row = find(key)
-            return self.place(row) if row >= 0 else None
-        row = find(fingerprint(key))
+        The key must be of the index's type, and have one item.
+        """
+        if self._find is None:
+            stored = keys.stored_keys(view, _LOOKUPS_EXPECTED)
+            self._find = partial(kernels.common.keys.find_row, *stored)
+        row = self._find(number)
         if row == ABSENT:
             return None
+        if isinstance(key, int):
+            return self.place(row) if row >= 0 else None
         if row >= 0:  # Equal fingerprints do not prove equal keys.
             place = self.place(row)
             return place if self._bytes.read(place[1], place[2]) == key else None
-        found = keys.find(self._snapshot, Keys(np.array([fingerprint(key)]), [key]))[1]
+        found = keys.find(view, Keys(np.array([number]), [key]))[1]
         return self.place(int(found[0])) if len(found) else None
 
     def place(self, row: int) -> Place:
@@ -79,25 +81,23 @@ class Lookup:
 
     def item(self, place: Place) -> memoryview:
         """The bytes of an item, or of an object."""
-        items, row = self._snapshot.array(ITEMS), place[0]
+        items, row = self._items, place[0]
         if not items.size:
             return self._bytes.read(place[3], place[4])
-        width = items.size // self._snapshot.manifest.rows
+        width = items.size // self._rows
         return items.read(row * width, (row + 1) * width)
 
     def payload(self, place: Place) -> Any:
         return codec.decode(self._bytes.read(place[2], place[3]))
 
-    def hits(self, found: tuple[np.ndarray, np.ndarray, list[int]], payloads: bool) -> Hits:
-        """A search's rows, distances and work, with keys in place of the rows."""
-        rows, distances, work = found
-        snapshot, count = self._snapshot, len(rows)
-        if count > _MOST_HITS_READ_SINGLY:
-            encoded = records.read(snapshot, rows, records.PAYLOAD) if payloads else ()
-            stored = list(map(codec.decode, encoded))
-            return Hits(keys.keys_of(snapshot, rows), distances, work, stored if payloads else None)
-        has_text = snapshot.manifest.key_type == "str"
-        found_keys = np.empty(count, object) if has_text else keys.keys_of(snapshot, rows)
+    def keys_and_payloads(
+        self, view: View, rows: np.ndarray, payloads: bool
+    ) -> tuple[np.ndarray, list[Any] | None]:
+        """Those of the first rows of some keys. Payloads are read only if they are asked for."""
+        has_text = view.manifest.key_type == "str"
+        if len(rows) > _MOST_HITS_READ_SINGLY or (payloads and OWNERS in view.manifest.arrays):
+            return keys.keys_of(view, rows), payloads_of(view, rows) if payloads else None
+        found_keys = np.empty(len(rows), object) if has_text else keys.keys_of(view, rows)
         stored = []
         for position, row in enumerate(rows.tolist() if has_text or payloads else ()):
             _, start, key_end, payload_end, _ = self.place(row)
@@ -106,26 +106,9 @@ class Lookup:
                 found_keys[position] = text_of(record[: key_end - start])
             if payloads:
                 stored.append(codec.decode(record[key_end - start :]))
-        return Hits(found_keys, distances, work, stored if payloads else None)
+        return found_keys, stored if payloads else None
 
-    def _prepare(self) -> Any:
-        snapshot = self._snapshot
-        ranges, listed = snapshot.array(keys.RANGES), snapshot.array(keys.LISTED)
-        tables = self._kept = keys.key_tables(snapshot, _LOOKUPS_EXPECTED)
-        dead = snapshot.tombstones
-        if int not in dead.cache:
-            dead.cache[int] = dead.value.ctypes.data
-        self._find = partial(
-            kernels.common.keys.find_row.load(),
-            ranges.address,
-            ranges.size // keys.RANGE_BYTES,
-            listed.address,
-            listed.size // 8,
-            snapshot.manifest.rows,
-            tables.address,
-            len(tables.described),
-            tables.covered,
-            dead.cache[int],
-            len(dead.value),
-        )
-        return self._find
+
+@per_snapshot()
+def lookup_of(snapshot: Snapshot) -> Lookup:
+    return Lookup(snapshot)

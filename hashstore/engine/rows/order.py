@@ -17,7 +17,7 @@ import numpy as np
 from hashstore.engine.rows.arrays import SERIAL_GAPS as GAPS
 from hashstore.engine.rows.arrays import SERIAL_PAGES as PAGES
 from hashstore.storage.draft import Draft
-from hashstore.storage.snapshot import Snapshot
+from hashstore.storage.snapshot import Snapshot, per_generation
 
 
 def next_serial(snapshot: Snapshot) -> int:
@@ -65,10 +65,8 @@ def _pages(snapshot: Snapshot) -> np.ndarray:
     return snapshot.array(PAGES).bytes.view(np.int64).reshape(-1, 3)
 
 
+@per_generation(most=1)
 def _page(snapshot: Snapshot, number: int) -> np.ndarray:
-    remembered = snapshot.lasting.get(PAGES)
-    if remembered is not None and remembered[0] == number:
-        return remembered[1]
     pages = _pages(snapshot)
     first_row, first_serial, stop = pages[number].tolist()
     start = int(pages[number - 1, 2]) if number else 0
@@ -81,5 +79,4 @@ def _page(snapshot: Snapshot, number: int) -> np.ndarray:
         )
         np.cumsum(planes.reshape(8, -1).T.copy().view(np.int64), out=offsets[1:])
     offsets += first_serial
-    snapshot.lasting[PAGES] = (number, offsets)
     return offsets

@@ -14,8 +14,7 @@ from hashstore.engine.rows import scalars
 from hashstore.engine.rows.arrays import RECORD_BYTES as BYTES
 from hashstore.engine.rows.arrays import RECORD_ENTRIES as ENTRIES
 from hashstore.storage.draft import Draft
-from hashstore.storage.seal import FORMAT
-from hashstore.storage.snapshot import Snapshot
+from hashstore.storage.snapshot import Snapshot, per_snapshot
 
 KEY_TEXT, PAYLOAD, OBJECT = range(3)
 ENTRY_BYTES = 32
@@ -42,7 +41,7 @@ def append(draft: Draft, first_row: int, parts: Sequence[list[bytes] | None]) ->
         for number, part in enumerate(present):
             in_turn[number :: len(present)] = part[start : start + _ROWS_PER_WRITE]
         draft.append(BYTES, b"".join(in_turn))
-    if draft.manifest.format < FORMAT:
+    if draft.manifest.format == 1:
         for encoded in filter(None, parts[PAYLOAD:]):
             note_format(draft, b"".join(encoded))
 
@@ -50,13 +49,12 @@ def append(draft: Draft, first_row: int, parts: Sequence[list[bytes] | None]) ->
 def note_format(draft: Draft, encoded: bytes) -> None:
     """Upgrade the index if these payloads or objects hold a type that format 1 would misread."""
     if scalars.PATTERN.search(encoded):
-        draft.manifest.format = FORMAT
+        draft.manifest.upgrade(2)
 
 
+@per_snapshot()
 def entries_of(snapshot: Snapshot) -> np.ndarray:
-    if ENTRIES not in snapshot.cache:
-        snapshot.cache[ENTRIES] = snapshot.array(ENTRIES).bytes.view(np.int64).reshape(-1, 4)
-    return snapshot.cache[ENTRIES]
+    return snapshot.array(ENTRIES).bytes.view(np.int64).reshape(-1, 4)
 
 
 def spans(snapshot: Snapshot, rows: np.ndarray, part: int) -> tuple[np.ndarray, np.ndarray]:

@@ -29,6 +29,31 @@ class Rows:
     # Each row's position in the caller's batch, for error messages, if some items were left out.
     positions: np.ndarray | None = None
 
+    @staticmethod
+    def packed(item: bytes, has_fixed_width: bool) -> Rows:
+        if has_fixed_width:
+            return Rows(1, items=np.frombuffer(item, np.uint8)[None])
+        return Rows(1, objects=[item])
+
+    @staticmethod
+    def joined(pieces: list[Rows]) -> Rows:
+        """The items of some pieces, of which there is at least one."""
+        count = sum(piece.count for piece in pieces)
+        if pieces[0].items is None:
+            return Rows(count, objects=[own for piece in pieces for own in piece.objects or ()])
+        return Rows(count, np.concatenate([p.items for p in pieces if p.items is not None]))
+
+    def at(self, positions: np.ndarray) -> Rows:
+        """Some of these rows, with their items, keys and payloads."""
+
+        def picked(values: list[bytes] | None) -> list[bytes] | None:
+            return values and [values[i] for i in positions.tolist()]
+
+        items = None if self.items is None else self.items[positions]
+        some = Rows(len(positions), items, picked(self.objects), positions=positions)
+        some.keys, some.payloads = self.keys and self.keys.at(positions), picked(self.payloads)
+        return some
+
 
 def append(draft: Draft, rows: Rows) -> None:
     """Write rows as they are. Without keys they get automatic ones."""
@@ -63,7 +88,7 @@ def verified(snapshot: Snapshot, name: str, rows: np.ndarray) -> np.ndarray:
 
 def page_length(snapshot: Snapshot, most_rows: int, most_bytes: int) -> int:
     """How many rows of average size to read at a time."""
-    stored = sum(array.size for array in snapshot.arrays.values())
+    stored = sum(size for size, _ in snapshot.manifest.arrays.values())
     return max(1, min(most_rows, most_bytes * snapshot.manifest.rows // max(stored, 1)))
 
 

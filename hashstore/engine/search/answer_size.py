@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from typing import Any
 
+from hashstore.engine.kind import Search
 from hashstore.engine.search.request import Answers, Request
+from hashstore.engine.search.selection import EVERY_ROW
 from hashstore.errors import Error
 from hashstore.storage import machine
 from hashstore.storage.snapshot import Snapshot
@@ -31,24 +32,25 @@ def too_large(queries: int, hits: int | None = None) -> TooLargeError:
 
 
 def within_memory(
-    search: Callable[[Any], Answers],
-    queries: Any,
+    search: Search,
     request: Request,
+    queries: Any,
+    threads: int,
     snapshot: Snapshot,
     payloads: bool,
 ) -> Answers:
-    """Run `search(queries)`, in parts if the answer could be too large to hold."""
-    manifest, count = snapshot.manifest, len(queries)
+    """Run a search, in parts if the answer could be too large to hold."""
+    manifest, count, selection = snapshot.manifest, len(queries), request.selection
     most_each = min(request.k, manifest.live_keys)
-    if request.only_listed:
-        most_each = min(most_each, len(request.listed))
+    if selection.only_listed:
+        most_each = min(most_each, len(selection.listed))
     if count * most_each < 1 << 20:
-        return search(queries)
+        return search(queries, threads)
     objects = (manifest.key_type == "str") + bool(payloads)
     room = machine.usable_bytes() // (_BYTES_PER_HIT + _BYTES_PER_OBJECT * objects)
     if count * most_each <= room:
-        return search(queries)
-    if request.radius == math.inf and not len(request.listed):
+        return search(queries, threads)
+    if request.radius == math.inf and selection is EVERY_ROW:
         raise too_large(count, count * most_each)
 
     # The first part is small enough to fit even if every query finds the most hits that it can.
@@ -56,7 +58,7 @@ def within_memory(
     parts, done, hits, each = [], 0, 0, float(most_each)
     while done < count:
         length = max(int(room * (_SHARE_PER_PART if done else 0.25) / each), 1)
-        parts.append(search(queries[done : done + length]))
+        parts.append(search(queries[done : done + length], threads))
         done, hits = done + length, hits + len(parts[-1].rows)
         if hits > room:
             raise too_large(count, hits)

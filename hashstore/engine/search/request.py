@@ -5,17 +5,15 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, NamedTuple, TypeVar
+from functools import lru_cache
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
-from hashstore.engine.rows import keys
-from hashstore.engine.rows.feeds import Feed
-from hashstore.engine.rows.key_input import UnusableKeyError, parse_keys
+from hashstore.engine.search.selection import EVERY_ROW, NO_ROWS, Selection
 from hashstore.errors import InputError
 from hashstore.methods import EXACT_METHODS
 from hashstore.storage import machine
-from hashstore.storage.snapshot import Snapshot
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -24,41 +22,26 @@ DEFAULT_K = 10
 # More than any index holds, and small enough that kernels can double it.
 NO_LIMIT = 1 << 60
 _NUMBER = (int, float, np.integer, np.floating)
-_NO_ROWS = np.zeros(0, np.int64)
 
 
-class RowTest(NamedTuple):
-    """A filter that kernels run on rows as they search.
+class Served(Protocol):
+    """What an index, or a set of shards, can be asked for."""
 
-    `share` is the estimated share of rows that pass. `memory` keeps alive what the kernels read.
-    """
-
-    share: float
-    memory: Any
+    methods: tuple[str, ...]
+    least_radius: float
 
 
 class Request(NamedTuple):
-    """What a search asks for. Without a limit, `k` is NO_LIMIT and `radius` is infinite.
-
-    `listed` has sorted live rows: the only ones allowed if `only_listed`, else the ones excluded.
-    With a `test`, three negative numbers come before the excluded rows. They are not rows, but tell
-    the kernel `is_selected` how to run the test.
-    """
+    """What a search asks for. Without a limit, `k` is NO_LIMIT and `radius` is infinite."""
 
     k: int
     radius: float
     recall: float = 1.0
     method: str = "auto"
-    listed: np.ndarray = _NO_ROWS
-    only_listed: bool = False
-    test: RowTest | None = None
+    selection: Selection = EVERY_ROW
 
-    def eligible(self, live_rows: int) -> int:
-        """How many rows may be found. With a test it is an estimate, and never all of them."""
-        if self.only_listed:
-            return len(self.listed)
-        others = max(live_rows - len(self.listed), 0)
-        return others if self.test is None else int(others * self.test.share)
+    def selecting(self, selection: Selection) -> Request:
+        return Request(*self[:4], selection)
 
 
 class Answers(NamedTuple):
@@ -97,7 +80,7 @@ class Answers(NamedTuple):
     @staticmethod
     def empty(queries: int, dtype: Any) -> Answers:
         work = np.zeros((queries, 4), np.int64)
-        return Answers(_NO_ROWS.copy(), np.zeros(0, dtype), np.zeros(queries, np.int64), work)
+        return Answers(NO_ROWS.copy(), np.zeros(0, dtype), np.zeros(queries, np.int64), work)
 
     @property
     def queries(self) -> np.ndarray:
@@ -146,45 +129,31 @@ def checked_method(method: Any, methods: Sequence[str]) -> str:
     return method
 
 
-def parse_request(
-    k: Any, radius: Any, recall: Any, method: Any, methods: Sequence[str], least_radius: float = 0.0
+def parse_request(k: Any, radius: Any, recall: Any, method: Any, kind: Served) -> Request:
+    try:
+        return _remembered(k, radius, recall, method, kind.methods, kind.least_radius)
+    except TypeError:  # An argument cannot be hashed.
+        return _parsed(k, radius, recall, method, kind.methods, kind.least_radius)
+
+
+def _parsed(
+    k: Any, radius: Any, recall: Any, method: Any, methods: Sequence[str], least_radius: float
 ) -> Request:
-    # The cheap tests come first, since one search can take only a few microseconds.
     if k is None:
         k = DEFAULT_K if radius is None else NO_LIMIT
-    elif type(k) is not int or not 0 < k < NO_LIMIT:
-        k = min(whole_number(k, "k", 1), NO_LIMIT)
-    if radius is None:
-        radius = math.inf
-    elif type(radius) is not int or not 0 <= radius < NO_LIMIT:
-        radius = checked_radius(radius, least_radius)
-    if type(recall) is not float or recall != 1.0:
-        recall = checked_recall(recall)
-    if type(method) is not str or method != "auto":
-        method = checked_method(method, methods)
-        if recall == 1 and method not in EXACT_METHODS:
-            raise InputError(f"method={method!r} is approximate, so it needs a recall below 1")
-    return Request(k, radius, recall, method)
+    request = Request(
+        min(whole_number(k, "k", 1), NO_LIMIT),
+        math.inf if radius is None else checked_radius(radius, least_radius),
+        checked_recall(recall),
+        checked_method(method, methods),
+    )
+    if request.recall == 1 and method not in EXACT_METHODS:
+        raise InputError(f"method={method!r} is approximate, so it needs a recall below 1")
+    return request
 
 
-def restricted(request: Request, snapshot: Snapshot, among: Any, exclude: Any) -> Request:
-    excluded = _NO_ROWS if exclude is None else rows_of_keys(snapshot, exclude, "exclude")
-    if among is None:
-        return request._replace(listed=excluded)
-    allowed = np.setdiff1d(rows_of_keys(snapshot, among, "among"), excluded, assume_unique=True)
-    return request._replace(listed=allowed, only_listed=True)
-
-
-def rows_of_keys(snapshot: Snapshot, given: Any, name: str) -> np.ndarray:
-    """The live rows of a caller's keys, in order. `name` is the argument that gave them."""
-    try:
-        wanted = parse_keys(
-            Feed(given, name, ordered=False).take(NO_LIMIT), snapshot.manifest.key_type
-        )
-    except UnusableKeyError as error:
-        raise InputError(f"in {name}, {error}") from None
-    rows = np.sort(keys.find(snapshot, wanted)[1])
-    return rows[np.diff(rows, prepend=-1) > 0]
+# Checking the arguments would take a third as long as a quick search.
+_remembered = lru_cache(256, typed=True)(_parsed)
 
 
 def thread_count(threads: Any) -> int:

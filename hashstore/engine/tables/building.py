@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from hashstore import kernels
+from hashstore.kernels.common.structs import HASH_TABLE
+from hashstore.kernels.memory import structs
 from hashstore.storage.tables import MAX_BUCKET_BITS, PLAIN, Table, table_words
 
 _CHUNK_ROWS = 1 << 16
@@ -68,3 +70,10 @@ def build_table(source: TableSource | PlainSource, rows: int) -> Table:
             postings(start, stop), start, cursors, table.checks, table.rows
         )
     return table
+
+
+def hash_tables(tables: Iterable[tuple[Table, int]]) -> np.ndarray:
+    """The HASH_TABLE structs of some tables, each given with its first row."""
+    return structs(
+        HASH_TABLE, ((own.words, own.bucket_bits, own.postings, at) for own, at in tables)
+    )

@@ -168,7 +168,7 @@ class Schedule(NamedTuple):
     def limits_for(self, request: Request, snapshot: Snapshot) -> np.ndarray | None:
         """The limits for a request, or None if it must be exact. See also `Goal.covers`."""
         live_rows = snapshot.manifest.rows - snapshot.manifest.dead_rows
-        return self.limits_at(request.recall, live_rows - request.eligible(live_rows))
+        return self.limits_at(request.recall, live_rows - request.selection.eligible(live_rows))
 
     def limits_at(self, recall: float, excluded: int = 0) -> np.ndarray | None:
         # Samples that are stored items already exclude one row, their own.

@@ -15,6 +15,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
+from hashstore.engine.kind import Kind
 from hashstore.engine.rows import codec
 from hashstore.engine.search.request import (
     DEFAULT_K,
@@ -26,12 +27,11 @@ from hashstore.engine.search.request import (
     whole_number,
 )
 from hashstore.engine.upkeep.rewrite import Retuning, rewrite
-from hashstore.engine.upkeep.segments import Planner
 from hashstore.errors import CorruptionError
 from hashstore.interrupts import interruptible
 from hashstore.reports import TuneReport
 from hashstore.storage.files import IndexFiles
-from hashstore.storage.snapshot import Snapshot
+from hashstore.storage.snapshot import Snapshot, per_tuning
 
 T = TypeVar("T")
 
@@ -71,7 +71,7 @@ class Goal(NamedTuple):
         if request.recall > self.recall or request.k > self.k or request.radius > self.radius:
             return False
         live_rows = snapshot.manifest.rows - snapshot.manifest.dead_rows
-        eligible = request.eligible(live_rows)
+        eligible = request.selection.eligible(live_rows)
         if self.k != NO_LIMIT and eligible * self.k < _LEAST_SHARE * self.rows * request.k:
             return False
         return request.recall < 1 and eligible >= _SELECTIVE_SHARE * live_rows
@@ -93,7 +93,7 @@ class Fitted(NamedTuple):
 @interruptible
 def tune(
     files: IndexFiles,
-    planner: Planner,
+    kind: Kind,
     goal: Goal,
     fit: Callable[[Snapshot, Goal], Fitted],
     progress: bool,
@@ -109,10 +109,10 @@ def tune(
             summary = {"method": report.method} | _stated(goal) | report.parameters
             encoded = codec.encode({"goal": list(goal), "summary": summary, "model": model})
         if same_tables:
-            with files.writing() as draft:
-                draft.set_tuning(encoded)
+            with files.writing() as turn:
+                turn.draft.set_tuning(encoded)
         elif encoded is not None or snapshot.manifest.tuning_id:
-            rewrite(files, planner, Retuning(encoded, derive), progress)
+            rewrite(files, kind, Retuning(encoded, derive), progress)
         bytes_after = files.snapshot().size_on_disk()
         return dataclasses.replace(report, bytes_before=bytes_before, bytes_after=bytes_after)
 
@@ -122,13 +122,11 @@ def _stated(goal: Goal) -> dict[str, Any]:
     return {name: getattr(goal, name) for name in unstated if getattr(goal, name) != unstated[name]}
 
 
+@per_tuning()
 def stored_tuning(snapshot: Snapshot, build: Callable[[Goal, dict[str, Any]], T]) -> T | None:
-    """`build(goal, model)` of the snapshot's tuning, made once. `build` is also the cache key."""
-    part = snapshot.tuning
-    if build not in part.cache:
-        fields = codec.decode(part.value or b"")
-        part.cache[build] = fields and build(Goal(*fields["goal"]), fields["model"])
-    return part.cache[build]
+    """`build(goal, model)` of the snapshot's tuning."""
+    fields = codec.decode(snapshot.tuning.value or b"")
+    return fields and build(Goal(*fields["goal"]), fields["model"])
 
 
 def sound_tuning(snapshot: Snapshot, build: Callable[[Goal, dict[str, Any]], T]) -> T | None:

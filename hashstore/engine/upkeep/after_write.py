@@ -8,10 +8,11 @@ from __future__ import annotations
 import logging
 import time
 
+from hashstore.engine.kind import Kind
 from hashstore.engine.rows import records
 from hashstore.engine.upkeep import merge_policy
 from hashstore.engine.upkeep.rewrite import rewrite
-from hashstore.engine.upkeep.segments import Planner, load_kernels, merge
+from hashstore.engine.upkeep.segments import merge
 from hashstore.errors import BusyError, ClosedError
 from hashstore.storage.files import IndexFiles
 from hashstore.storage.snapshot import Snapshot
@@ -25,27 +26,24 @@ _WAIT_SECONDS_PER_ROW = 2e-6
 _log = logging.getLogger("hashstore")
 
 
-def after_write(files: IndexFiles, planner: Planner, rows_written: int) -> None:
+def after_write(files: IndexFiles, kind: Kind, rows_written: int) -> None:
     task = "tables not built"
     try:
-        snapshot = files.last_snapshot()
-        if not snapshot.has_intact_tables():
-            snapshot = files.snapshot()
+        snapshot = files.snapshot()
         manifest = snapshot.manifest
         if manifest.dead_rows and files.access.auto_compact and _wants_compacting(snapshot):
             task = "not compacted"
-            if _compact(files, planner, snapshot):
+            if _compact(files, kind, snapshot):
                 return
         task = "tables not built"
         if rows_written and merge_policy.tail_is_due(
             manifest.rows - snapshot.tail_start, manifest.rows
         ):
-            load_kernels(snapshot, planner)
             # If the lock is taken, its holder or a later write will index the tail. So the wait for
             # it is in proportion to the size of this write.
             patience = min(rows_written * _WAIT_SECONDS_PER_ROW, files.access.timeout)
             with files.maintaining(timeout=patience):
-                merge(files, planner, rows_written, patience)
+                merge(files, kind, rows_written, patience)
     except (BusyError, ClosedError):
         pass
     except Exception as error:
@@ -74,15 +72,14 @@ def _wants_compacting(snapshot: Snapshot) -> bool:
     return dead > LEAST_DEAD_BYTES and live < dead and live <= MOST_LIVE_BYTES
 
 
-def _compact(files: IndexFiles, planner: Planner, snapshot: Snapshot) -> bool:
+def _compact(files: IndexFiles, kind: Kind, snapshot: Snapshot) -> bool:
     # Wait after a failure. If there is no room for a copy, every write would fill the disk again.
     if time.monotonic() < files.next_compaction:
         return False
-    load_kernels(snapshot, planner)
     with files.maintaining(timeout=0):
         if not _wants_compacting(files.snapshot()):
             return False
         files.next_compaction = time.monotonic() + _SECONDS_BETWEEN_FAILED_COMPACTIONS
-        rewrite(files, planner, upgrade=False)
+        rewrite(files, kind, upgrade=False)
         files.next_compaction = 0.0
     return True

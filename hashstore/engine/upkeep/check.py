@@ -2,77 +2,77 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+import contextlib
+from collections.abc import Iterator
 
 import numpy as np
 
+from hashstore.engine.kind import Kind
 from hashstore.engine.rows import arrays, keys, order, records, rows
 from hashstore.engine.rows.key_input import Keys, fingerprints
 from hashstore.engine.tables.building import build_table
-from hashstore.engine.upkeep.segments import Planner, plan_tables
+from hashstore.engine.upkeep.segments import plan_tables
 from hashstore.errors import CorruptionError
-from hashstore.storage.files import IndexFiles, Reading
+from hashstore.storage.files import IndexFiles
 from hashstore.storage.seal import checksum
-from hashstore.storage.snapshot import Snapshot
+from hashstore.storage.snapshot import Snapshot, View
 from hashstore.storage.tables import KEY_DATABASE, table_database
 
 _PAGE_ROWS = 1 << 18
 _BLOCKS_NAMED = 20
 
 
-def find_problems(
-    files: IndexFiles, planner: Planner, row_bytes: Callable[[Snapshot], dict[str, int]]
-) -> list[str]:
+def find_problems(files: IndexFiles, kind: Kind) -> list[str]:
     # A new handle reads and verifies everything again, whatever this process has cached.
     try:
         fresh = files.reopened()
     except CorruptionError as error:
         return [str(error), *getattr(error, "__notes__", ())]
-    try:
-        with Reading(fresh) as snapshot:
-            problems = list(_damaged_bytes(snapshot))
-            table_problems = list(_damaged_tables(snapshot))
-            if not problems:  # On damaged bytes, later checks would repeat the fault or crash.
-                problems += _wrong_sizes(snapshot, row_bytes(snapshot))
-            if not problems:
-                problems += _tables_against_rows(snapshot, planner)
-                if not table_problems:
-                    problems += _wrong_keys(snapshot)
-            return problems + table_problems
-    finally:
-        fresh.close()
+    with contextlib.closing(fresh):
+        return fresh.read(_problems, kind)
+
+
+def _problems(view: View, kind: Kind) -> list[str]:
+    problems, table_problems = list(_damaged_bytes(view)), list(_damaged_tables(view))
+    if not problems:  # On damaged bytes, later checks would repeat the fault or crash.
+        problems += _wrong_sizes(view, kind)
+    if not problems:
+        problems += _tables_against_rows(view, kind)
+        if not table_problems:
+            problems += _wrong_keys(view)
+    return problems + table_problems
 
 
 def _damaged_bytes(snapshot: Snapshot) -> Iterator[str]:
     for part in (snapshot.tombstones, snapshot.stored_segments, snapshot.tuning):
         if part.problem:
             yield part.problem
-    for array in snapshot.arrays.values():
+    for array in map(snapshot.array, snapshot.manifest.arrays):
         blocks = array.damaged_blocks()
         yield from map(array.describe_damage, blocks[:_BLOCKS_NAMED])
         if len(blocks) > _BLOCKS_NAMED:
             yield f"{array.path}: {len(blocks) - _BLOCKS_NAMED} more blocks fail their checksums"
 
 
-def _damaged_tables(snapshot: Snapshot) -> Iterator[str]:
-    if snapshot.stored_segments.problem:
+def _damaged_tables(view: View) -> Iterator[str]:
+    if view.stored_segments.problem:
         return
-    stored = snapshot.stored_segments.value
+    stored = view.stored_segments.value
     for entry in stored.entries:
         for database, expected in entry.by_database().items():
             try:
-                if checksum(stored.table(entry, database).words) != expected.checksum:
+                if checksum(view.table(entry, database).words) != expected.checksum:
                     name = stored.name(entry, database)
                     yield f"{name} fails its checksum; compact() will rebuild it"
             except CorruptionError as error:
                 yield str(error)
 
 
-def _wrong_sizes(snapshot: Snapshot, row_bytes: dict[str, int]) -> Iterator[str]:
+def _wrong_sizes(snapshot: Snapshot, kind: Kind) -> Iterator[str]:
     manifest = snapshot.manifest
     arrays.require_known(snapshot)
-    for name in arrays.ROW_ARRAYS:
-        width = row_bytes.get(name, 0)
+    widths = kind.item_bytes, kind.derived_bytes(snapshot), 8 * kind.multi
+    for name, width in zip(arrays.ROW_ARRAYS, widths, strict=True):
         if (size := snapshot.array(name).size) != manifest.rows * width:
             path = snapshot.directory / f"{name}.bin"
             yield f"{path} has {size} bytes for {manifest.rows} rows of {width}"
@@ -83,12 +83,12 @@ def _wrong_sizes(snapshot: Snapshot, row_bytes: dict[str, int]) -> Iterator[str]
         edges.append(entry.stop)
 
 
-def _tables_against_rows(snapshot: Snapshot, planner: Planner) -> Iterator[str]:
+def _tables_against_rows(snapshot: Snapshot, kind: Kind) -> Iterator[str]:
     """Build each table again and compare checksums. The same rows always give the same table."""
     stored = snapshot.stored_segments.value
-    key_map = keys.KeyMap.of(snapshot)
+    key_map = keys.key_map_of(snapshot)
     for entry in stored.entries:
-        plan = plan_tables(planner, snapshot, entry.start, entry.stop, entry.layout)
+        plan = plan_tables(kind, snapshot, entry.start, entry.stop, entry.layout)
         rebuilt = {
             table_database(number): build_table(source, entry.stop - entry.start).describe()
             for number, source in enumerate(plan.sources)
@@ -103,33 +103,33 @@ def _tables_against_rows(snapshot: Snapshot, planner: Planner) -> Iterator[str]:
                 yield f"{name} does not match the rows; compact() will rebuild it"
 
 
-def _wrong_keys(snapshot: Snapshot) -> Iterator[str]:
+def _wrong_keys(view: View) -> Iterator[str]:
     """Every live key must lead back to its own row, and to no other key's."""
-    manifest = snapshot.manifest
-    key_map = keys.KeyMap.of(snapshot)
+    manifest = view.manifest
+    key_map = keys.key_map_of(view)
     live_keys = live_rows = reached_rows = 0
     last_serial = -1
     for start in range(0, manifest.rows, _PAGE_ROWS):
         stop = min(start + _PAGE_ROWS, manifest.rows)
-        serials = order.serials(snapshot, start, stop)
+        serials = order.serials(view, start, stop)
         if (np.diff(serials, prepend=last_serial) <= 0).any():
-            yield f"{snapshot.directory}: the serials of rows {start} to {stop} do not ascend"
+            yield f"{view.directory}: the serials of rows {start} to {stop} do not ascend"
         last_serial = serials[-1]
 
-        live = rows.live(snapshot, start, stop)
+        live = rows.live(view, start, stop)
         live_rows += len(live)
         firsts = key_map.first_rows(live)
         live_keys += len(firsts)
         stored = Keys(key_map.numbers(firsts))
         if manifest.key_type == "str":
-            texts = records.read(snapshot, firsts, records.KEY_TEXT)
+            texts = records.read(view, firsts, records.KEY_TEXT)
             stored = Keys(fingerprints(texts), texts)
-        positions, found = keys.find(snapshot, stored)
+        positions, found = keys.find(view, stored)
         reached_rows += len(found)
         strays = (key_map.owners[found] if len(key_map.owners) else found) != firsts[positions]
         for position in np.unique(positions[strays])[:_BLOCKS_NAMED].tolist():
-            yield f"{snapshot.directory}: the key {stored.key(position)!r} is stored twice"
+            yield f"{view.directory}: the key {stored.key(position)!r} is stored twice"
     if reached_rows < live_rows:
-        yield f"{snapshot.directory}: {live_rows - reached_rows} rows cannot be found by their keys"
+        yield f"{view.directory}: {live_rows - reached_rows} rows cannot be found by their keys"
     if live_keys != manifest.live_keys:
-        yield f"{snapshot.directory}: {live_keys} keys are live, not {manifest.live_keys}"
+        yield f"{view.directory}: {live_keys} keys are live, not {manifest.live_keys}"

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from hashstore.engine.filters.tables import names_of
+from hashstore.engine.kind import Kind
 from hashstore.engine.rows import codec
 from hashstore.engine.tuning.fitting import Goal
 from hashstore.engine.upkeep import after_write
@@ -19,7 +20,7 @@ _SPARE_SEGMENTS = 8
 _OUTGROWN = 3
 
 
-def describe(pointer: Pointer, snapshot: Snapshot, own_advice: Iterator[str]) -> IndexInfo:
+def describe(pointer: Pointer, snapshot: Snapshot, kind: Kind) -> IndexInfo:
     manifest = snapshot.manifest
     entries = snapshot.stored_segments.value.entries
     tuning = codec.decode(snapshot.tuning.value or b"")
@@ -37,7 +38,7 @@ def describe(pointer: Pointer, snapshot: Snapshot, own_advice: Iterator[str]) ->
         tables=max(map(_hash_tables, entries), default=0),
         size_bytes=snapshot.size_on_disk(),
         tuning=tuning and tuning["summary"],
-        advice=(*_advice(snapshot, tuning), *own_advice),
+        advice=(*_advice(snapshot, tuning), *kind.advice(snapshot)),
         fields=tuple(names_of(snapshot)),
     )
 

@@ -4,23 +4,25 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from hashstore.engine.filters import tables as field_tables
+from hashstore.engine.kind import Kind
 from hashstore.engine.progress import progress_bar
 from hashstore.engine.rows import arrays, keys, order, records, rows
 from hashstore.engine.rows.key_input import Keys
 from hashstore.engine.rows.rows import Rows
 from hashstore.engine.upkeep import merge_policy
-from hashstore.engine.upkeep.segments import Planner, build_segment
+from hashstore.engine.upkeep.segments import build_segment
 from hashstore.storage import tombstones
+from hashstore.storage.catalog import Catalog
 from hashstore.storage.draft import Draft, drafting
 from hashstore.storage.files import IndexFiles
 from hashstore.storage.generation import Generation
 from hashstore.storage.seal import FORMAT
-from hashstore.storage.snapshot import Snapshot
+from hashstore.storage.snapshot import Snapshot, View
 
 _PAGE_ROWS = 1 << 18
 _PAGE_BYTES = 16 << 20
@@ -38,9 +40,39 @@ class Retuning(NamedTuple):
     derive: Callable[[Snapshot, np.ndarray], np.ndarray] | None = None
 
 
+def compact(files: IndexFiles, kind: Kind, progress: bool) -> None:
+    with files.maintaining():
+        rewrite(files, kind, progress=progress)
+
+
+def index_fields(files: IndexFiles, kind: Kind, names: tuple[Any, ...]) -> None:
+    fields = field_tables.checked_names(names)
+    files.require_writable()
+    files.require_no_transaction()
+    if set(fields) != set(field_tables.names_of(files.snapshot())):
+        with files.maintaining():
+            rewrite(files, kind, fields=fields)
+
+
+def back_up(files: IndexFiles, kind: Kind, target: Catalog) -> None:
+    """Copy an index, as of its last commit, into another store."""
+    with contextlib.closing(files.reopened()) as committed:
+        source = committed.read(_source, None)
+    pointer = files.pointer
+    target.create(
+        pointer.name, pointer.kind, pointer.settings, lambda new: Copy(*source, new, kind).fill()
+    )
+
+
+def _source(view: View, fields: list[str] | None) -> tuple[Snapshot, list[Any]]:
+    """What a copy starts from. It needs no table afterwards."""
+    names = field_tables.names_of(view) if fields is None else fields
+    return view, field_tables.carried_over(view, names)
+
+
 def rewrite(
     files: IndexFiles,
-    planner: Planner,
+    kind: Kind,
     retuning: Retuning | None = None,
     progress: bool = False,
     upgrade: bool = True,
@@ -53,7 +85,7 @@ def rewrite(
     """
     # A new handle verifies every block again, including those that passed their checksums earlier.
     with contextlib.closing(files.reopened()) as fresh, files.next_generation() as target:
-        copy = Copy(fresh.snapshot(), target, planner, retuning, upgrade, fields)
+        copy = Copy(*fresh.read(_source, fields), target, kind, retuning, upgrade)
         copy.fill(progress)
         for rounds_left in reversed(range(_CATCH_UP_ROUNDS)):
             copy.catch_up(fresh.snapshot())
@@ -73,20 +105,19 @@ class Copy:
     def __init__(
         self,
         source: Snapshot,
+        fields: list[Any],
         target: Generation,
-        planner: Planner,
+        kind: Kind,
         retuning: Retuning | None = None,
         upgrade: bool = True,
-        fields: list[str] | None = None,
     ) -> None:
         arrays.require_known(source)
         self.source_rows = 0
         self._least_format = FORMAT if upgrade else 1
-        names = field_tables.names_of(source) if fields is None else fields
-        self._fields = field_tables.carried_over(source, names)
+        self._fields = fields
         self._first = source
         self._target = target
-        self._planner = planner
+        self._kind = kind
         self._retuning = retuning
         # Rows that are already deleted are left out. A row that is deleted during the copy is still
         # copied, and then deleted there too. `_mirrored` has the deletes that the copy reflects.
@@ -135,7 +166,7 @@ class Copy:
                     self._target.latest(),
                     start,
                     start + size,
-                    self._planner,
+                    self._kind,
                     lambda: contextlib.nullcontext(self._target),
                     lambda share, size=size: advance(share * size),  # type: ignore[misc]
                 )
@@ -161,7 +192,7 @@ class Copy:
             yield start, self.source_rows
 
     def _read(self, source: Snapshot, wanted: np.ndarray) -> Rows:
-        key_map = keys.KeyMap.of(source)
+        key_map = keys.key_map_of(source)
         copied = Rows(len(wanted))
         for name in arrays.ROW_ARRAYS:
             if name != rows.DERIVED or self._retuning is None:

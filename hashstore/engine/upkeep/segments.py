@@ -8,9 +8,9 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager
 from typing import Any
 
-from hashstore import kernels
 from hashstore.engine.filters import tables as field_tables
-from hashstore.engine.rows.keys import KeyMap
+from hashstore.engine.kind import Kind
+from hashstore.engine.rows.keys import key_map_of
 from hashstore.engine.tables.building import SegmentPlan, build_table
 from hashstore.engine.upkeep import merge_policy
 from hashstore.storage.files import IndexFiles
@@ -18,35 +18,18 @@ from hashstore.storage.generation import Generation
 from hashstore.storage.segment_writer import SegmentWriter, unfinished_segment
 from hashstore.storage.snapshot import Snapshot
 
-# Plans the segment of some rows, with the given layout or, for None, the best one.
-Planner = Callable[[Snapshot, int, int, Any], SegmentPlan]
 
-_TRIAL_ROWS = 1024
-
-
-def plan_tables(
-    planner: Planner, snapshot: Snapshot, start: int, stop: int, layout: Any
-) -> SegmentPlan:
+def plan_tables(kind: Kind, snapshot: Snapshot, start: int, stop: int, layout: Any) -> SegmentPlan:
     """The tables that the index searches with, and then those of its indexed fields."""
-    plan = planner(snapshot, start, stop, layout)
+    plan = kind.plan_segment(snapshot, start, stop, layout)
     return SegmentPlan(plan.layout, [*plan.sources, *field_tables.sources(snapshot, start, stop)])
-
-
-def load_kernels(snapshot: Snapshot, planner: Planner) -> None:
-    """Build a few rows' tables and drop them, so that nothing compiles once a lock is held."""
-    if snapshot.manifest.rows and load_kernels not in snapshot.tuning.cache:
-        kernels.load("common")
-        rows = min(snapshot.manifest.rows, _TRIAL_ROWS)
-        for source in plan_tables(planner, snapshot, 0, rows, None).sources:
-            build_table(source, rows)
-        snapshot.tuning.cache[load_kernels] = True
 
 
 def build_segment(
     snapshot: Snapshot,
     start: int,
     stop: int,
-    planner: Planner,
+    kind: Kind,
     exclusive: Callable[[], AbstractContextManager[Generation]],
     table_done: Callable[[float], object] = lambda share: None,
     most_postings: float = math.inf,
@@ -57,9 +40,9 @@ def build_segment(
     the segment is finished.
     """
     unfinished = unfinished_segment(snapshot)
-    plan = plan_tables(planner, snapshot, start, stop, unfinished and unfinished.layout)
+    plan = plan_tables(kind, snapshot, start, stop, unfinished and unfinished.layout)
     writer = SegmentWriter(snapshot, start, stop, plan.layout, exclusive)
-    key_map = KeyMap.of(snapshot)
+    key_map = key_map_of(snapshot)
     first, last = key_map.listed_before(start), key_map.listed_before(stop)
     remaining = plan.sources[len(writer.entry.tables) :]
     for built, source in enumerate(remaining, 1):
@@ -75,7 +58,7 @@ def build_segment(
     return True
 
 
-def merge(files: IndexFiles, planner: Planner, rows_written: int, patience: float) -> None:
+def merge(files: IndexFiles, kind: Kind, rows_written: int, patience: float) -> None:
     """Index the tail, as far as a write of this size should. Needs the maintenance lock."""
     snapshot = files.snapshot()
     entries = snapshot.stored_segments.value.entries
@@ -96,7 +79,7 @@ def merge(files: IndexFiles, planner: Planner, rows_written: int, patience: floa
             sizes = [entry.stop - entry.start for entry in snapshot.stored_segments.value.entries]
             span = merge_policy.next_segment(sizes, rows - snapshot.tail_start, allowed)
         if span is None or not build_segment(
-            snapshot, *span, planner, exclusive, most_postings=most_postings
+            snapshot, *span, kind, exclusive, most_postings=most_postings
         ):
             return
         if not unfinished:

@@ -23,7 +23,7 @@ class Adder:
         self._draft = draft
         self._replace = replace
         self._multi = multi
-        self._first_row = draft.manifest.rows
+        self._first_row, self._done = draft.manifest.rows, 0
 
     def add(self, new: Rows) -> None:
         manifest = self._draft.manifest
@@ -37,6 +37,7 @@ class Adder:
             self._add_to_sets(new, new.keys)
         else:
             self._add_unique(new, new.keys)
+        self._done += new.count
 
     def _add_unique(self, new: Rows, given: Keys) -> None:
         draft, first_row = self._draft, self._draft.manifest.rows
@@ -44,7 +45,7 @@ class Adder:
         positions, existing = keys.find(snapshot, given)
         firsts = first_occurrences(given)
         if not self._replace:
-            done = first_row - self._first_row
+            done = self._done
             places = range(done, done + new.count) if new.positions is None else new.positions
             if len(positions):
                 repeated = existing[0] >= self._first_row
@@ -71,7 +72,7 @@ class Adder:
         leaders = np.flatnonzero(firsts == np.arange(new.count))
         snapshot = draft.snapshot()
         positions, existing = keys.find(snapshot, given.at(leaders))
-        owners = keys.KeyMap.of(snapshot).owners[existing]
+        owners = keys.key_map_of(snapshot).owners[existing]
         kept = existing >= (self._first_row if self._replace else 0)
 
         own_rows = np.arange(first_row, first_row + new.count)
@@ -125,7 +126,7 @@ def delete(draft: Draft, doomed: Keys) -> int:
 def delete_rows(draft: Draft, found: np.ndarray) -> int:
     """Delete distinct live rows, which are all the rows of their keys, and count the keys."""
     snapshot = draft.snapshot()
-    count = len(keys.KeyMap.of(snapshot).first_rows(found))
+    count = len(keys.key_map_of(snapshot).first_rows(found))
     records.note_deleted(draft, snapshot, found)
     draft.kill(found)
     draft.manifest.live_keys -= count

@@ -33,6 +33,7 @@ from hashstore.kernels.bounds.structs import (
     STEP,
     TABLE,
 )
+from hashstore.kernels.common.arguments import STRUCT
 from hashstore.kernels.runtime.intrinsics import (
     LANES,
     array_at,
@@ -53,11 +54,11 @@ _ROW_WORDS = MOST_STAGES * QUERY_STAGE_WORDS
 _TILE_WORDS = _TILE_ROWS * _ROW_WORDS
 
 
-@kernel(types.void(types.int64, types.int64, writes(types.float32), writes(types.int32, 2)))
-def outline_rows(vectors_at: int, outliner_at: int, floats: Any, outlines: Any) -> None:
+@kernel(types.void(STRUCT, STRUCT, writes(types.float32), writes(types.int32, 2)))
+def outline_rows(vectors_struct: Any, outliner_struct: Any, floats: Any, outlines: Any) -> None:
     """Write each vector's outline, with cell 0."""
-    vectors = array_at(vectors_at, 1, VECTORS)[0]
-    outliner = array_at(outliner_at, 1, OUTLINER)[0]
+    vectors = array_in(vectors_struct, 0, 1, VECTORS)[0]
+    outliner = array_in(outliner_struct, 0, 1, OUTLINER)[0]
     own = projection_in(floats, vectors.dim, outliner.stages)
     mean = array_at(outliner.mean, vectors.dim, np.float64)
     mean_length, end = math.sqrt(dot(mean, mean)), outliner.stages * STAGE_WORDS
@@ -110,10 +111,10 @@ def _as_query(outline: Any, stages: int, words: Any) -> None:
         round_query_stage(coordinates, words[stage * QUERY_STAGE_WORDS :])
 
 
-@kernel(types.void(types.int64, writes(types.int32, 2)))
-def assign_cells(outliner_at: int, outlines: Any) -> None:
+@kernel(types.void(STRUCT, writes(types.int32, 2)))
+def assign_cells(outliner_struct: Any, outlines: Any) -> None:
     """Set the cell of each outline."""
-    outliner = array_at(outliner_at, 1, OUTLINER)[0]
+    outliner = array_in(outliner_struct, 0, 1, OUTLINER)[0]
     centres = array_at(outliner.centres, 1, TABLE)[0]
     cell_word = outliner.stages * STAGE_WORDS + CELL
     words, best = stack_array(_TILE_WORDS, np.int32), stack_array(_TILE_ROWS, np.float32)

@@ -37,6 +37,7 @@ from hashstore.kernels.bounds.structs import (
     QUERY_STAGE_WORDS,
     TABLE,
 )
+from hashstore.kernels.common.arguments import STRUCT
 from hashstore.kernels.common.selection import is_selected
 from hashstore.kernels.runtime.intrinsics import LANES, array_at, array_in, prefetch, stack_array
 from hashstore.kernels.runtime.jit import inlined, kernel, reads, routine, writes
@@ -186,12 +187,11 @@ def _offer_uncovered(sieve: _Sieve, covered: int, values: Any, nearest: Any) -> 
 
 @kernel(
     types.void(
-        types.int64,
+        STRUCT,
         reads(types.float32, 2),
         reads(types.float64),
         reads(types.float64),
-        reads(types.int64),
-        types.boolean,
+        STRUCT,
         reads(types.uint8),
         types.int64,
         types.int64,
@@ -205,12 +205,11 @@ def _offer_uncovered(sieve: _Sieve, covered: int, values: Any, nearest: Any) -> 
     )
 )
 def sweep(
-    bounded_at: int,
+    bounded_struct: Any,
     queries: Any,
     floors: Any,
     radii: Any,
-    listed: Any,
-    only_listed: bool,
+    selection: Any,
     allowed: Any,
     k: int,
     first_block: int,
@@ -227,16 +226,16 @@ def sweep(
     A query is given up once it has measured over `patience` rows that bounds failed to rule out, or
     has filled its share of `rows`. Its answer is then empty, and its method is SCAN.
 
-    `allowed` is empty, or has a flag for each row and a clear one at the end. It repeats `listed`
+    `allowed` is empty, or has a flag for each row and a clear one at the end. It repeats the list
     and only saves time: a block can be dropped sooner if its excluded rows do not count.
     """
-    bounded = array_at(bounded_at, 1, BOUNDED)[0]
+    bounded = array_in(bounded_struct, 0, 1, BOUNDED)[0]
     vectors = array_at(bounded.vectors, 1, VECTORS)[0]
     outliner = array_at(bounded.outliner, 1, OUTLINER)[0]
     own = projection_in(floats, vectors.dim, outliner.stages)
     stride, count = outliner.stages * QUERY_STAGE_WORDS, len(queries)
     words = array_in(floats, 2 * vectors.dim + len(own.coordinates), count * stride, np.int32)
-    found = Found(distances, rows, k, selection_of(vectors, listed, only_listed))
+    found = Found(distances, rows, k, selection_of(vectors, selection))
     shares = stack_array(MOST_STAGES, np.float64)[: outliner.stages]
     shares[:] = 1.0
     blocks = stack_array(GROUP_BLOCKS, np.int64)
@@ -334,11 +333,10 @@ def _sift_cells(
 
 @kernel(
     types.int64(
-        types.int64,
+        STRUCT,
         reads(types.float32, 2),
         reads(types.float64),
-        reads(types.int64),
-        types.boolean,
+        STRUCT,
         types.int64,
         types.float64,
         types.int64,
@@ -355,11 +353,10 @@ def _sift_cells(
     )
 )
 def probe(
-    bounded_at: int,
+    bounded_struct: Any,
     queries: Any,
     floors: Any,
-    listed: Any,
-    only_listed: bool,
+    selection: Any,
     k: int,
     radius: float,
     rank: int,
@@ -381,12 +378,12 @@ def probe(
     the count at which that block was last sifted. Returns the number of queries that it answered,
     which falls short if `rows` has no room for another answer.
     """
-    bounded = array_at(bounded_at, 1, BOUNDED)[0]
+    bounded = array_in(bounded_struct, 0, 1, BOUNDED)[0]
     vectors = array_at(bounded.vectors, 1, VECTORS)[0]
     outliner = array_at(bounded.outliner, 1, OUTLINER)[0]
     own = projection_in(floats, vectors.dim, outliner.stages)
     scores = floats[2 * vectors.dim + len(own.coordinates) :]
-    found = Found(distances, rows, k, selection_of(vectors, listed, only_listed))
+    found = Found(distances, rows, k, selection_of(vectors, selection))
     blocks, cells = stack_array(GROUP_BLOCKS, np.int64), stack_array(GROUP_BLOCKS, np.int64)
     handicaps = stack_array(_GROUP_ROWS, np.float32)
     handicaps[:] = 0

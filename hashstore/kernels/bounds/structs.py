@@ -16,7 +16,7 @@ a vector register, so that one instruction works on the whole block.
 
 from __future__ import annotations
 
-from hashstore.kernels.vectors.structs import record
+from hashstore.kernels.memory import struct_type
 from hashstore.methods import METHODS
 
 BOUNDS, CELLS = map(METHODS.index, ("bounds", "cells"))
@@ -38,14 +38,14 @@ GROUP_BLOCKS = 128
 # the first stage of every block, then the second, and so on. `starts` says where each cell's rows
 # begin. A search numbers the blocks of all its tables in one series, and `first_block` is the
 # number of this table's first.
-TABLE = record("offsets rows stages starts blocks first_row first_block")
+TABLE = struct_type("offsets rows stages starts blocks first_row first_block")
 # `axes` is a matrix as `sketch.multiply` takes it. `centres` is a TABLE of the cells' centres, with
 # `centre_stages` stages. That table's offsets rank the centres by Euclidean distance, and
 # `centre_offsets` rank them by the index's metric. Multiplying by `scale` brings typical lengths
 # near 1. `error` bounds the rounding of a projection, as a share of the vector's length.
-OUTLINER = record("mean axes stages centres cells centre_stages centre_offsets", "scale error")
+OUTLINER = struct_type("mean axes stages centres cells centre_stages centre_offsets", "scale error")
 # The rows from `covered` on are in no table.
-BOUNDED = record("vectors outliner tables table_count covered")
+BOUNDED = struct_type("vectors outliner tables table_count covered")
 # `is_open` is false once a query has been left to the scan. `weight` multiplies a row's offset.
 # `stages.threshold` uses `base` and `factor` to turn a distance into a closeness.
-QUERY = record("is_open", "weight base factor")
+QUERY = struct_type("is_open", "weight base factor")

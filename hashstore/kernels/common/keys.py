@@ -12,14 +12,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba import types
 
+from hashstore.kernels.common.arguments import STRUCTS
 from hashstore.kernels.common.selection import count_up_to, is_dead
+from hashstore.kernels.common.structs import HASH_TABLE
 from hashstore.kernels.common.tables import bucket_span, hashed_posting, mix, table_at
-from hashstore.kernels.runtime.intrinsics import array_at, array_in, prefetch, stack_array
+from hashstore.kernels.runtime.intrinsics import array_in, prefetch, stack_array
 from hashstore.kernels.runtime.jit import inlined, kernel, reads, writes
 
 _RANGE = np.dtype([(name, np.int64) for name in ("first_row", "first_key", "listed_before")])
-# `start` is the position, among the listed keys, of the first that the table has.
-_TABLE = np.dtype([(name, np.int64) for name in ("address", "bucket_bits", "postings", "start")])
+_RANGE_BYTES, _BYTES = _RANGE.itemsize, reads(types.uint8)
 
 _RANGES, _INTEGERS, _FILLED = reads(types.int64, 2), reads(types.int64), writes(types.int64)
 
@@ -106,7 +107,7 @@ def _find(keys: _Keys, key: int, rows: Any, count: int) -> int:
         start, stop = bucket_span(table, posting >> 32)
         for p in range(start, stop):
             if table.checks[p] == np.uint32(posting):
-                position = tables[t].start + table.rows[p]
+                position = tables[t].first_row + table.rows[p]
                 if position < len(listed) and listed[position] == key:
                     count = _note(keys, _row_of_listed(ranges, position, ranged_rows), rows, count)
 
@@ -120,25 +121,30 @@ def _find(keys: _Keys, key: int, rows: Any, count: int) -> int:
     return count
 
 
-@kernel(
-    types.int64(
-        _RANGES,
-        _INTEGERS,
-        types.int64,
-        reads(types.int64, 2),
-        types.int64,
-        reads(types.uint64),
-        _INTEGERS,
-        writes(types.int64, 2),
+# A snapshot's ranges and listed keys as bytes, its rows, tables, keys covered, and tombstones.
+_STORED = (_BYTES, _BYTES, types.int64, STRUCTS, types.int64, reads(types.uint64))
+
+
+@inlined
+def _keys_of(ranges: Any, listed: Any, rows: int, tables: Any, covered: int, dead: Any) -> _Keys:
+    return _Keys(
+        array_in(ranges, 0, len(ranges) // _RANGE_BYTES, _RANGE),
+        array_in(listed, 0, len(listed) // 8, np.int64),
+        rows,
+        array_in(tables, 0, len(tables), HASH_TABLE),
+        covered,
+        dead,
     )
-)
+
+
+@kernel(types.int64(*_STORED, _INTEGERS, writes(types.int64, 2)))
 def find_rows(
     ranges: Any,
     listed: Any,
-    row_count: int,
+    rows: int,
     tables: Any,
     covered: int,
-    tombstones: Any,
+    dead: Any,
     wanted: Any,
     found: Any,
 ) -> int:
@@ -146,15 +152,7 @@ def find_rows(
 
     Returns the number of such pairs, which may be more than `found` has room for.
     """
-    keys = _Keys(
-        array_in(ranges, 0, len(ranges), _RANGE),
-        listed,
-        row_count,
-        array_in(tables, 0, len(tables), _TABLE),
-        covered,
-        tombstones,
-    )
-    count = 0
+    keys, count = _keys_of(ranges, listed, rows, tables, covered, dead), 0
     for i in range(len(wanted)):
         before, count = count, _find(keys, wanted[i], found[1], count)
         for place in range(before, min(count, found.shape[1])):
@@ -163,37 +161,15 @@ def find_rows(
 
 
 # It keeps the GIL, since handing that to another thread would take far longer than the look-up.
-@kernel(types.int64(*[types.int64] * 11), nogil=False)
+@kernel(types.int64(*_STORED, types.int64), nogil=False)
 def find_row(
-    ranges_address: int,
-    range_count: int,
-    listed_address: int,
-    listed_count: int,
-    row_count: int,
-    tables_address: int,
-    table_count: int,
-    covered: int,
-    tombstones_address: int,
-    tombstone_words: int,
-    key: int,
+    ranges: Any, listed: Any, rows: int, tables: Any, covered: int, dead: Any, key: int
 ) -> int:
-    """The live row of one key: -1 if there is none, and -2 if there are several.
-
-    It takes addresses, since they are quicker to pass than arrays.
-    """
-    keys = _Keys(
-        array_at(ranges_address, range_count, _RANGE),
-        array_at(listed_address, listed_count, np.int64),
-        row_count,
-        array_at(tables_address, table_count, _TABLE),
-        covered,
-        array_at(tombstones_address, tombstone_words, np.uint64),
-    )
-    for t in range(table_count):  # Prefetch, so that the tables' cache misses overlap.
-        table = table_at(
-            keys.tables[t].address, keys.tables[t].bucket_bits, keys.tables[t].postings
-        )
-        prefetch(table.offsets, hashed_posting(mix(key), keys.tables[t].bucket_bits) >> 32)
-    rows = stack_array(1, np.int64)
-    count = _find(keys, key, rows, 0)
-    return rows[0] if count == 1 else -1 if count == 0 else -2
+    """The live row of one key: -1 if there is none, and -2 if there are several."""
+    keys = _keys_of(ranges, listed, rows, tables, covered, dead)
+    for own in keys.tables:  # Prefetch, so that the tables' cache misses overlap.
+        table = table_at(own.address, own.bucket_bits, own.postings)
+        prefetch(table.offsets, hashed_posting(mix(key), own.bucket_bits) >> 32)
+    found = stack_array(1, np.int64)
+    count = _find(keys, key, found, 0)
+    return found[0] if count == 1 else -1 if count == 0 else -2

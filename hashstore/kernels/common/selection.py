@@ -9,16 +9,27 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
+from hashstore.kernels.common.structs import SELECTION
+from hashstore.kernels.runtime.intrinsics import array_at
 from hashstore.kernels.runtime.jit import inlined
 
 
 class Selection(NamedTuple):
     tombstones: Any
-    # Sorted rows: the only ones allowed if `only_listed`, and otherwise the ones excluded.
-    # Excluded rows may be preceded by a filter, as three addresses: of the function `row_matches`,
-    # the payloads and the program. They are negated, so that they sort before every row.
     listed: Any
     only_listed: bool
+    test: int
+    payloads: int
+    program: int
+
+
+@inlined
+def selection_at(address: int, tombstones: Any) -> Selection:
+    given = array_at(address, 1, SELECTION)[0]
+    listed = array_at(given.listed, given.listed_count, np.int64)
+    return Selection(
+        tombstones, listed, given.only_listed != 0, given.test, given.payloads, given.program
+    )
 
 
 @inlined
@@ -60,4 +71,5 @@ def is_selected(selection: Selection, row: int) -> bool:
     below = count_up_to(listed, row)
     if (below > 0 and listed[below - 1] == row) != selection.only_listed:
         return False
-    return len(listed) == 0 or listed[0] >= 0 or _call(-listed[0], -listed[1], -listed[2], row) != 0
+    test = selection.test
+    return test == 0 or _call(test, selection.payloads, selection.program, row) != 0

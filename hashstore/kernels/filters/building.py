@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numba import types
 
+from hashstore.kernels.common.arguments import STRUCT, address_of
 from hashstore.kernels.common.tables import mix
 from hashstore.kernels.filters.structs import LIST, MISSING, NUMBER, OTHER, TEXT, UUID
 from hashstore.kernels.filters.values import (
@@ -42,16 +43,16 @@ def _hash(data: Any, value: Value) -> int:
     return mix(hashed)
 
 
-@kernel(types.int64(types.int64, reads(types.uint8), types.int64, types.int64, _WORDS, _SHORT))
+@kernel(types.int64(STRUCT, reads(types.uint8), types.int64, types.int64, _WORDS, _SHORT))
 def list_postings(
-    payloads_address: int, name: Any, start: int, stop: int, places: Any, rows: Any
+    payloads_struct: Any, name: Any, start: int, stop: int, places: Any, rows: Any
 ) -> int:
     """Note where each value of a field is, and its row, counted from `start`.
 
     A list gives one value per element. Returns the number of values, which may be more than the
     arrays have room for.
     """
-    payloads = payloads_at(payloads_address)
+    payloads = payloads_at(address_of(payloads_struct))
     data, count = payloads.data, 0
     for row in range(start, stop):
         at = find_field(data, payload_start(payloads, row), name, 0, len(name))
@@ -68,14 +69,14 @@ def list_postings(
     return count
 
 
-@kernel(types.int64(types.int64, _WORDS, _SHORT, _WORDS))
-def number_values(payloads_address: int, places: Any, numbers: Any, slots: Any) -> int:
+@kernel(types.int64(STRUCT, _WORDS, _SHORT, _WORDS))
+def number_values(payloads_struct: Any, places: Any, numbers: Any, slots: Any) -> int:
     """Give equal values one number, and count the distinct ones, whose places move to the front.
 
     `slots` is an empty hash table, filled with zeros. Its length is a power of two, and more than
     that of `places`. A slot holds the high half of a hash, and a value's number plus one.
     """
-    data, distinct = payloads_at(payloads_address).data, 0
+    data, distinct = payloads_at(address_of(payloads_struct)).data, 0
     for i in range(len(places)):
         # Prefetching pays only if many values are distinct, so that their slots outgrow the cache.
         if 8 * distinct > i + _AHEAD > 0 and i + _AHEAD < len(places):
@@ -97,14 +98,14 @@ def number_values(payloads_address: int, places: Any, numbers: Any, slots: Any) 
     return distinct
 
 
-@kernel(types.int64(types.int64, reads(types.int64), _WORDS))
-def rough_order(payloads_address: int, places: Any, keys: Any) -> int:
+@kernel(types.int64(STRUCT, reads(types.int64), _WORDS))
+def rough_order(payloads_struct: Any, places: Any, keys: Any) -> int:
     """Give each value an integer to sort by. Returns a mask of the kinds of value.
 
     Different values may get the same integer, and `break_ties` then orders them. The kind is in the
     top bits. For text, the rest is the seven bytes after the prefix that all the texts share.
     """
-    data = payloads_at(payloads_address).data
+    data = payloads_at(address_of(payloads_struct)).data
     model, shared = -1, 0
     for place in places:
         value = value_at(data, place)
@@ -152,10 +153,10 @@ def _sift(data: Any, places: Any, heap: Any, start: int, length: int) -> None:
         parent = largest
 
 
-@kernel(types.void(types.int64, reads(types.int64), reads(types.int64), _WORDS))
-def break_ties(payloads_address: int, places: Any, keys: Any, order: Any) -> None:
+@kernel(types.void(STRUCT, reads(types.int64), reads(types.int64), _WORDS))
+def break_ties(payloads_struct: Any, places: Any, keys: Any, order: Any) -> None:
     """Finish the sort that `rough_order` began, with a heap sort of each stretch of equal keys."""
-    data, start = payloads_at(payloads_address).data, 0
+    data, start = payloads_at(address_of(payloads_struct)).data, 0
     for stop in range(1, len(order) + 1):
         if stop == len(order) or keys[order[stop]] != keys[order[start]]:
             heap = order[start:stop]

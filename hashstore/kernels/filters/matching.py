@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numba import types
 
+from hashstore.kernels.common.arguments import STRUCT, address_of
 from hashstore.kernels.filters.structs import (
     ABOVE,
     ACCEPT,
@@ -101,10 +102,10 @@ def row_matches(payloads_address: int, program_address: int, row: int) -> int:
     return np.int64(matches(payloads_at(payloads_address), program, row))
 
 
-@kernel(types.int64(types.int64, reads(types.uint8), reads(types.int64), writes(types.boolean)))
-def mark_matches(payloads_address: int, program: Any, rows: Any, marks: Any) -> int:
+@kernel(types.int64(STRUCT, reads(types.uint8), reads(types.int64), writes(types.boolean)))
+def mark_matches(payloads_struct: Any, program: Any, rows: Any, marks: Any) -> int:
     """Mark which of some rows match, deleted or not, and count them."""
-    payloads = payloads_at(payloads_address)
+    payloads = payloads_at(address_of(payloads_struct))
     entries = payloads.entries
     count = 0
     # A row costs two cache misses, for its entry and then its payload. Both are prefetched.
@@ -120,19 +121,23 @@ def mark_matches(payloads_address: int, program: Any, rows: Any, marks: Any) -> 
 
 
 @kernel(
-    types.int64(
-        types.int64, reads(types.uint8), writes(types.int64), writes(types.int32), types.int64
-    )
+    types.int64(STRUCT, reads(types.uint8), writes(types.int64), writes(types.int32), types.int64)
 )
-def keep_matches(payloads_address: int, program: Any, rows: Any, distances: Any, k: int) -> int:
-    """Move the first k matches of a short answer to its front, and count them."""
-    payloads, count = payloads_at(payloads_address), 0
+def keep_matches(payloads_struct: Any, program: Any, rows: Any, distances: Any, k: int) -> int:
+    """Move the first k matches of a short answer to its front, and count them.
+
+    A distance may take several words of `distances`.
+    """
+    payloads, count = payloads_at(address_of(payloads_struct)), 0
+    words = len(distances) // max(len(rows), 1)
     for row in rows:
         prefetch(payloads.entries, 4 * row)
     for row in rows:
         prefetch(payloads.data, payload_start(payloads, row))
     for i in range(len(rows)):
         if count < k and matches(payloads, program, rows[i]):
-            rows[count], distances[count] = rows[i], distances[i]
+            rows[count] = rows[i]
+            for word in range(words):
+                distances[count * words + word] = distances[i * words + word]
             count += 1
     return count

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba import types
 
+from hashstore.kernels.common.arguments import STRUCT, STRUCTS, address_of
 from hashstore.kernels.common.selection import is_dead
 from hashstore.kernels.filters.building import value_at
 from hashstore.kernels.filters.matching import matches, operand_of, test_of
@@ -111,13 +112,10 @@ def _note_span(table: _Table, low: int, high: int, first_row: int, output: Any) 
         output[POSTING_COUNT] += stop - start
 
 
-@kernel(
-    types.int64(types.int64, types.int64, types.int64, _PROGRAM, types.int64, types.int64, _WORDS)
-)
+@kernel(types.int64(STRUCT, STRUCTS, _PROGRAM, types.int64, types.int64, _WORDS))
 def find_spans(
-    payloads_address: int,
-    runs_address: int,
-    run_count: int,
+    payloads_struct: Any,
+    run_structs: Any,
     program: Any,
     first_test: int,
     test_count: int,
@@ -128,10 +126,10 @@ def find_spans(
     There are several tests only for bounds, such as $gt with $lt. `output` needs room for its
     report, and for one span per run and operand.
     """
-    data = payloads_at(payloads_address).data
+    data = payloads_at(address_of(payloads_struct)).data
     output[SPAN_COUNT], output[POSTING_COUNT], output[IS_EXACT] = 0, 0, 1
-    runs, first = array_at(runs_address, run_count, RUN), test_of(program, first_test)
-    for run_number in range(run_count):
+    runs, first = array_in(run_structs, 0, len(run_structs), RUN), test_of(program, first_test)
+    for run_number in range(len(runs)):
         table, first_row = _table_of(runs[run_number]), runs[run_number].first_row
         if first.operator == ANY_OF:
             for number in range(first.first_operand, first.first_operand + first.operand_count):
@@ -155,10 +153,10 @@ def find_spans(
     return output[POSTING_COUNT]
 
 
-@kernel(types.int64(types.int64, reads(types.int64), _WORDS))
-def live_rows(payloads_address: int, spans: Any, rows: Any) -> int:
+@kernel(types.int64(STRUCT, reads(types.int64), _WORDS))
+def live_rows(payloads_struct: Any, spans: Any, rows: Any) -> int:
     """List the live rows of some spans. Returns their number, negated if they do not ascend."""
-    payloads = payloads_at(payloads_address)
+    payloads = payloads_at(address_of(payloads_struct))
     count, last, ascends = 0, -1, True
     for number in range(spans[SPAN_COUNT]):
         span = array_in(spans, REPORT_WORDS + 4 * number, 1, SPAN)[0]
@@ -171,11 +169,11 @@ def live_rows(payloads_address: int, spans: Any, rows: Any) -> int:
 
 @kernel(
     types.int64(
-        types.int64, reads(types.int64), _PROGRAM, types.boolean, types.uint64, types.int64, _WORDS
+        STRUCT, reads(types.int64), _PROGRAM, types.boolean, types.uint64, types.int64, _WORDS
     )
 )
 def nearest_codes(
-    payloads_address: int,
+    payloads_struct: Any,
     spans: Any,
     program: Any,
     must_test: bool,
@@ -188,7 +186,7 @@ def nearest_codes(
     The tables hold a copy of the codes, so only a row that could enter the answer is looked up.
     `best` comes out sorted. Returns how many were found, or -1 if a table has no codes.
     """
-    payloads = payloads_at(payloads_address)
+    payloads = payloads_at(address_of(payloads_struct))
     totals = stack_array(65, np.int64)  # Of the codes at each distance.
     for distance in range(65):
         totals[distance] = 0

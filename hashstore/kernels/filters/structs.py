@@ -4,10 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-
-def _fields(names: str) -> np.dtype:
-    return np.dtype([(name, np.int64) for name in names.split()])
-
+from hashstore.kernels.memory import struct_type
 
 # The kinds of value, in the order in which a field's table has them. Values compare only within a
 # kind. OTHER is whatever is there but equals nothing, such as NaN or a dict.
@@ -16,14 +13,14 @@ OTHER, BOOL, NUMBER, DATE, NAIVE_TIME, AWARE_TIME, TEXT, BYTES, UUID = range(9)
 MISSING, LIST, MAP = range(9, 12)
 
 # The arrays of a snapshot that hold its payloads and say which rows are deleted.
-PAYLOADS = _fields(
+PAYLOADS = struct_type(
     "bytes_address byte_count entries_address entry_count rows tombstones_address tombstone_words"
 )
 
 # A program is two words, its tests, their operands, and then names and texts. The two words are the
 # number of tests and the first test to run. Each test names the next, until one gives a verdict.
 PROGRAM_HEADER_BYTES = 16
-TEST = _fields("name_start name_length operator first_operand operand_count if_true if_false")
+TEST = struct_type("name_start name_length operator first_operand operand_count if_true if_false")
 ACCEPT, REJECT = -1, -2
 ANY_OF, EXISTS, ABOVE, AT_LEAST, BELOW, AT_MOST = range(6)
 # A number has its nearest float in `real` and the remainder in `whole`, so that large integers
@@ -32,11 +29,11 @@ ANY_OF, EXISTS, ABOVE, AT_LEAST, BELOW, AT_MOST = range(6)
 OPERAND = np.dtype([("kind", "i8"), ("real", "f8"), ("whole", "i8"), ("start", "i8")])
 
 # A field's table starts with these words. See docs/format.md for what follows.
-TABLE_HEADER = _fields("values postings kinds has_lists has_items")
+TABLE_HEADER = struct_type("values postings kinds has_lists has_items")
 # A table over the rows from `first_row` on.
-RUN = _fields("address size first_row")
+RUN = struct_type("address size first_row")
 # Some postings of one table: where their rows are, and their items, if the table has those.
-SPAN = _fields("rows_address items_address count first_row")
+SPAN = struct_type("rows_address items_address count first_row")
 # What `find_spans` reports, before the spans.
 SPAN_COUNT, POSTING_COUNT, IS_EXACT = range(3)
 REPORT_WORDS = 3

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numba import types
 
+from hashstore.kernels.common.arguments import address_of
 from hashstore.kernels.common.tables import bucket_span, table_at
 from hashstore.kernels.runtime.intrinsics import popcount
 from hashstore.kernels.runtime.jit import kernel, reads, writes
@@ -20,7 +21,7 @@ _INTEGERS = reads(types.int64)
 
 @kernel(
     types.int64(
-        types.int64,
+        reads(types.uint32),
         types.int64,
         reads(types.uint64, 2),
         _INTEGERS,
@@ -31,7 +32,7 @@ _INTEGERS = reads(types.int64)
     )
 )
 def list_addresses(
-    table_address: int,
+    words: Any,
     bucket_bits: int,
     codes: Any,
     postings: Any,
@@ -46,6 +47,7 @@ def list_addresses(
     differing bits for bucket and check word together. It probes its own bucket XOR each of `masks`.
     This reads only the memory that earlier stages have listed.
     """
+    table_address = address_of(words)
     table, count = table_at(table_address, bucket_bits, len(codes)), 0
     for query in range(len(postings)):
         for mask in masks:

@@ -68,9 +68,8 @@ def join_buckets(
 ) -> int:
     """Compare each left bucket with the right ones that `masks` lead to, from the cursor on.
 
-    `tables` is (left address, right address, bucket bits). With equal addresses, a table is joined
-    with itself. Each pair becomes a column of `pairs`: (left row, right row, distance). `pairs`
-    must have room for a whole right bucket.
+    `tables` is a JOINED_TABLES struct. Each pair becomes a column of `pairs`: (left row, right row,
+    distance). `pairs` must have room for a whole right bucket.
 
     Returns the number of pairs, and leaves the cursor where the next call should go on.
     """

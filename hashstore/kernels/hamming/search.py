@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 from numba import types
 
-from hashstore.kernels.common.selection import Selection
+from hashstore.kernels.common.arguments import STRUCT
+from hashstore.kernels.common.selection import selection_at
 from hashstore.kernels.hamming.metric import Codes
 from hashstore.kernels.hamming.plan import (
     PROGRESS,
@@ -34,6 +35,7 @@ from hashstore.kernels.hamming.slicing import Slicing, planes_length
 from hashstore.kernels.hamming.structs import (
     CANDIDATES,
     COSTS,
+    DIRECTORY,
     DISTANCE_CALLS,
     FORCED,
     HAMMING,
@@ -44,8 +46,8 @@ from hashstore.kernels.hamming.structs import (
     METHOD,
     METHOD_BITS,
     MOST_K_THAT_SHRINKS,
-    ONLY_LISTED,
     OUT_OF_ROOM,
+    PLAN,
     SCAN,
     SEGMENT,
     SLAB,
@@ -91,41 +93,39 @@ def _row_cost(costs: Any, k: int, scanners: int, planned: int, count: int) -> fl
 
 @kernel(
     types.int64(
-        types.int64,
-        reads(types.uint64),
-        reads(types.int64),
-        types.int64,
-        types.int64,
-        types.int64,
-        types.int64,
-        types.float64,
-        reads(types.float32),
+        STRUCT,
+        STRUCT,
+        reads(types.uint64, 2),
         writes(types.int64),
         writes(types.int32),
-        writes(types.int64),
+        writes(types.int64, 2),
     )
 )
 def search(
-    index_address: int,
-    queries: Any,
-    listed: Any,
-    k: int,
-    radius: int,
-    last_step: int,
-    options: int,
-    recall: float,
-    gains: Any,
+    index_struct: Any,
+    plan_struct: Any,
+    codes_asked: Any,
     arena: Any,
     distances: Any,
-    work: Any,
+    work_done: Any,
 ) -> int:
     """Answer a block of queries. Returns the number of hits, or OUT_OF_ROOM or WOULD_SCAN.
 
-    `listed` to `gains` are the fields of a `codes.searcher.Plan`. The hits' rows are left at the
-    very end of the arena, query after query.
+    The hits' rows are left at the very end of the arena, query after query.
     """
-    index = array_at(index_address, 1, INDEX)[0]
-    words, segment_count = index.words, index.segment_count
+    index, plan = array_in(index_struct, 0, 1, INDEX)[0], array_in(plan_struct, 0, 1, PLAN)[0]
+    directory = array_at(index.directory, 1, DIRECTORY)[0]
+    queries = array_in(codes_asked, 0, codes_asked.size, np.uint64)
+    work = array_in(work_done, 0, work_done.size, np.int64)
+    k, radius, last_step, options, recall = (
+        plan.k,
+        plan.radius,
+        plan.last_step,
+        plan.options,
+        plan.recall,
+    )
+    gains = array_at(plan.gains_address, plan.gain_count, np.float32)
+    words, segment_count = index.words, directory.segment_count
     count = len(queries) // words
     method, forced = options & METHOD_BITS, options & FORCED != 0
     codes = Codes(
@@ -142,24 +142,24 @@ def search(
     to_scan = array_in(arena, _take(arena, flags // 8 + 1), flags, np.bool_)
     planes = planes_length(words) if count >= FEWEST_TO_SLICE else 0
     picks = count * picks_length(words)
-    sums = SUMS_WORDS if index.slab_count else 0
+    sums = SUMS_WORDS if directory.slab_count else 0
     slicing = Slicing(
-        array_at(index.slabs_address, index.slab_count, SLAB),
+        array_at(directory.slabs_address, directory.slab_count, SLAB),
         array_in(arena, _take(arena, planes), planes, np.uint64),
         array_in(arena, _take(arena, picks // 2), picks, np.uint32),
         array_in(arena, _take(arena, sums), sums, np.uint64),
     )
-    costs = array_at(index.costs_address, 1, COSTS)[0]
-    segments = array_at(index.segments_address, segment_count, SEGMENT)
-    tables = array_at(index.tables_address, index.table_count, TABLE)
+    costs = array_at(directory.costs_address, 1, COSTS)[0]
+    segments = array_at(directory.segments_address, segment_count, SEGMENT)
+    tables = array_at(directory.tables_address, directory.table_count, TABLE)
     progress = array_in(
         arena, _take(arena, segment_count * _PROGRESS_WORDS), segment_count, PROGRESS
     )
-    postings = array_in(arena, _take(arena, index.table_count), index.table_count, np.int64)
+    postings = array_in(arena, _take(arena, directory.table_count), directory.table_count, np.int64)
     if arena[0] > len(arena):
         return OUT_OF_ROOM
     tombstones = array_at(index.tombstones_address, index.tombstone_words, np.uint64)
-    selection = Selection(tombstones, listed, options & ONLY_LISTED != 0)
+    selection = selection_at(plan.selection, tombstones)
     owners = array_at(index.owners_address, index.owner_count, np.int64)
     row_bits = HAMMING_ROW_BITS if index.metric == HAMMING else TANIMOTO_ROW_BITS
     found = Shortlists(lists, arena, k, row_bits, selection, owners)
@@ -171,7 +171,7 @@ def search(
         pool[query] = query
     scan(codes, start, index.rows, queries, pool, found, slicing)
 
-    scanners, is_lone_scan = 0, count < FEWEST_TO_SLICE and index.slab_count > 0
+    scanners, is_lone_scan = 0, count < FEWEST_TO_SLICE and directory.slab_count > 0
     speculation = _SPECULATION_BESIDE_PLANES if is_lone_scan else _SPECULATION
     for query in range(count):
         own_work = work[query * WORK_COLUMNS : (query + 1) * WORK_COLUMNS]

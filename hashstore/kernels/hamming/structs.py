@@ -7,30 +7,31 @@ stored as one table.
 
 from __future__ import annotations
 
-import numpy as np
-
-
-def _fields(names: str, dtype: type = np.int64) -> np.dtype:
-    return np.dtype([(name, dtype) for name in names.split()])
-
+from hashstore.kernels.memory import struct_type
 
 # A snapshot's arrays, by address, since passing each as an argument would slow a single search.
 # Rows `tail_start` to `rows` are always scanned. The SCAN method begins at `first_row`.
-INDEX = _fields(
+INDEX = struct_type(
     "codes_address words planes metric first_row rows tail_start tombstones_address "
-    "tombstone_words owners_address owner_count segments_address segment_count tables_address "
-    "table_count slabs_address slab_count costs_address"
+    "tombstone_words owners_address owner_count directory"
 )
+# What changes only with the segments.
+DIRECTORY = struct_type(
+    "segments_address segment_count tables_address table_count slabs_address slab_count "
+    "costs_address"
+)
+# A request. Probing ends after `last_step`; see `kinds.codes.searcher.Plan`.
+PLAN = struct_type("selection k radius last_step options gains_address gain_count", "recall")
 # The `substrings` tables come first, then the `subsets`. `lookups_address` has the running total of
 # buckets before each step, to one past `indexed_bits`, the last step that can find anything.
 # `chances_address` has a row for each of `chance_steps` steps: for each distance up to
 # `indexed_bits`, the chance that a code so far away has been found after that step.
-SEGMENT = _fields(
+SEGMENT = struct_type(
     "start stop first_table substrings subsets indexed_bits lookups_address chances_address "
     "chance_steps"
 )
 # The stored planes of rows `start` to `stop`.
-SLAB = _fields("start stop address")
+SLAB = struct_type("start stop address")
 # A stored table begins 16 bytes into a page, so a header of this size aligns its planes to a cache
 # line. The header's first byte is the number of binary digits in the greatest count of ones.
 SLAB_HEADER_BYTES = 48
@@ -41,14 +42,17 @@ MOST_DIGITS = 16  # Enough binary digits to count 16,384 bits.
 STRIP_ROWS = 127 * TILE_ROWS
 # `terms` are as in bit_hashing. The check word reaches into `spanned` substrings, and `near_bits`
 # masks the first. A table of variable-length keys has a fixed `budget` instead.
-TABLE = _fields("address bucket_bits terms_address terms_length spanned near_bits budget")
-COSTS = _fields("step lookup line verify scan_alone scan_pooled scan_planes", np.float64)
+TABLE = struct_type("address bucket_bits terms_address terms_length spanned near_bits budget")
+COSTS = struct_type("", "step lookup line verify scan_alone scan_pooled scan_planes")
+
+# The tables of a join. With equal addresses, a table is joined with itself.
+JOINED_TABLES = struct_type("left right bucket_bits")
 
 # A method is the low bits of a search's options, and an index into `methods.METHODS`.
 SCAN, MIH, VARLEN = range(3)
 METHOD_BITS = 3
 # Unless FORCED, a segment is scanned when that is cheaper. Without MAY_SCAN, only the tail may be.
-FORCED, ONLY_LISTED, MAY_SCAN = 4, 8, 16
+FORCED, MAY_SCAN = 4, 8
 # A larger k is seldom filled early enough for its radius to shrink while tables are probed.
 MOST_K_THAT_SHRINKS = 4096
 

@@ -16,7 +16,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba import types
 
-from hashstore.kernels.common.selection import Selection, is_selected
+from hashstore.kernels.common.arguments import STRUCT, address_of
+from hashstore.kernels.common.selection import Selection, is_selected, selection_at
 from hashstore.kernels.common.tables import bucket_span, hashed_posting, mix, table_at
 from hashstore.kernels.runtime.intrinsics import (
     LANES,
@@ -161,8 +162,7 @@ def _filter(gathering: Gathering, functions: Any, start: int, count: int) -> int
         reads(types.int64, 3),
         types.int64,
         reads(types.uint64),
-        reads(types.int64),
-        types.boolean,
+        STRUCT,
         writes(types.boolean),
         writes(types.int64),
     )
@@ -174,18 +174,17 @@ def gather(
     tables: Any,
     tail_start: int,
     tombstones: Any,
-    listed: Any,
-    only_listed: bool,
+    selection: Any,
     seen: Any,
     candidates: Any,
 ) -> tuple[int, int]:
     """List the selected rows that collide under any of `functions` and are not yet `seen`.
 
-    `tables[segment, function]` is an address, bucket bits, postings and first row. Returns the
+    `tables[segment, function]` is a HASH_TABLE struct. Returns the
     number of candidates, and of postings and rows examined.
     """
-    selection = Selection(tombstones, listed, only_listed)
-    gathering = Gathering(derived, signature, selection, seen, candidates)
+    selected = selection_at(address_of(selection), tombstones)
+    gathering = Gathering(derived, signature, selected, seen, candidates)
     count, examined = np.int64(0), max(len(derived) - tail_start, 0)
     for segment in range(len(tables)):
         count, postings = _probe(gathering, functions, tables[segment], count)

@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba import njit
 
-from hashstore.kernels.common.selection import Selection, is_selected
+from hashstore.kernels.common.arguments import address_of
+from hashstore.kernels.common.selection import Selection, is_selected, selection_at
 from hashstore.kernels.runtime.intrinsics import LANES, array_at, prefetch
 from hashstore.kernels.runtime.jit import inlined, routine
 from hashstore.kernels.runtime.lanes import store
@@ -39,9 +40,9 @@ class Found(NamedTuple):
 
 
 @inlined
-def selection_of(vectors: Any, listed: Any, only_listed: bool) -> Selection:
+def selection_of(vectors: Any, selection: Any) -> Selection:
     tombstones = array_at(vectors.tombstones, vectors.tombstone_words, np.uint64)
-    return Selection(tombstones, listed, only_listed)
+    return selection_at(address_of(selection), tombstones)
 
 
 @inlined

@@ -14,7 +14,9 @@ from typing import Any
 import numpy as np
 from numba import types
 
+from hashstore.kernels.common.arguments import STRUCT
 from hashstore.kernels.common.sorting import sort
+from hashstore.kernels.common.structs import HASH_TABLE
 from hashstore.kernels.common.tables import bucket_span, hashed_posting, mix, table_at
 from hashstore.kernels.runtime.intrinsics import LANES, array_at, array_in, prefetch, stack_array
 from hashstore.kernels.runtime.jit import inlined, kernel, reads, routine, writes
@@ -38,7 +40,6 @@ from hashstore.kernels.vectors.structs import (
     LOOKUPS,
     METHOD,
     SKETCHER,
-    TABLE,
     TUNED,
     VECTORS,
 )
@@ -125,21 +126,26 @@ def _hash(lattices: Any, own: Projected, hashes: Any, criteria: Any) -> None:
 
 @kernel(
     types.void(
-        types.int64,
-        types.int64,
-        types.int64,
+        STRUCT,
+        STRUCT,
+        STRUCT,
         writes(types.float32),
         writes(types.int8, 2),
         writes(types.float32, 2),
     )
 )
 def hash_rows(
-    vectors_at: int, sketcher_at: int, lattices_at: int, floats: Any, derived: Any, criteria: Any
+    vectors_struct: Any,
+    sketcher_struct: Any,
+    lattices_struct: Any,
+    floats: Any,
+    derived: Any,
+    criteria: Any,
 ) -> None:
     """Write each vector's sketch and hashes. `criteria` has a row for each, or one for all."""
-    vectors = array_at(vectors_at, 1, VECTORS)[0]
-    sketcher = array_at(sketcher_at, 1, SKETCHER)[0]
-    lattices = array_at(lattices_at, 1, LATTICES)[0]
+    vectors = array_in(vectors_struct, 0, 1, VECTORS)[0]
+    sketcher = array_in(sketcher_struct, 0, 1, SKETCHER)[0]
+    lattices = array_in(lattices_struct, 0, 1, LATTICES)[0]
     own = lay_out(floats, vectors.dim, sketcher.sketch_bytes)
     for row in range(vectors.rows):
         write_sketch(vectors, sketcher, row, own, derived[row])
@@ -156,7 +162,7 @@ def postings_of(hashes: Any, bucket_bits: int, postings: Any) -> None:
 @routine
 def _gather(tuned: Any, chosen: Any, hashes: Any, seen: Any, candidates: Any) -> int:
     """List the rows that share a cell with the query in the chosen tables, once each."""
-    entries = array_at(tuned.tables, tuned.table_count, TABLE)
+    entries = array_at(tuned.tables, tuned.table_count, HASH_TABLE)
     count = 0
     for first in range(0, len(entries), len(hashes)):
         for stage in range(3):  # Fetch the offsets, then the postings, and only then read.
@@ -187,11 +193,10 @@ def _gather(tuned: Any, chosen: Any, hashes: Any, seen: Any, candidates: Any) ->
 
 @kernel(SEARCH)
 def search(
-    tuned_at: int,
+    tuned_struct: Any,
     queries: Any,
     floors: Any,
-    listed: Any,
-    only_listed: bool,
+    selection: Any,
     k: int,
     radius: float,
     probes: int,
@@ -208,11 +213,11 @@ def search(
 
     `seen` has a bit for each row. All must be clear at the start, and are clear again at the end.
     """
-    tuned = array_at(tuned_at, 1, TUNED)[0]
+    tuned = array_in(tuned_struct, 0, 1, TUNED)[0]
     vectors = array_at(tuned.vectors, 1, VECTORS)[0]
     sketcher = array_at(tuned.sketcher, 1, SKETCHER)[0]
     lattices = array_at(tuned.lattices, 1, LATTICES)[0]
-    found, nearest = Found(distances, rows, k, selection_of(vectors, listed, only_listed)), heaps[0]
+    found, nearest = Found(distances, rows, k, selection_of(vectors, selection)), heaps[0]
     own = lay_out(floats, vectors.dim, sketcher.sketch_bytes)
     hashes = stack_array(_MOST_TABLES, np.int32)[: lattices.tables]
     order = stack_array(_MOST_TABLES, np.int64)[: lattices.tables]

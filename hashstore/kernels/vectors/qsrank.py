@@ -17,8 +17,10 @@ from typing import Any
 import numpy as np
 from numba import from_dtype, types
 
+from hashstore.kernels.common.arguments import STRUCT
+from hashstore.kernels.common.structs import HASH_TABLE
 from hashstore.kernels.common.tables import bucket_span, table_at
-from hashstore.kernels.runtime.intrinsics import array_at, prefetch, stack_array
+from hashstore.kernels.runtime.intrinsics import array_at, array_in, prefetch, stack_array
 from hashstore.kernels.runtime.jit import inlined, kernel, reads, routine, writes
 from hashstore.kernels.vectors.distance import (
     Found,
@@ -49,7 +51,6 @@ from hashstore.kernels.vectors.structs import (
     NEAREST,
     QSRANK,
     SKETCHER,
-    TABLE,
     TUNED,
     VECTORS,
 )
@@ -156,7 +157,7 @@ def _gather(
     count, worst, crowded = 0, _ALL_PENALTIES, 2 * kept
     low, high = np.uint32(255), np.uint32(_BYTE_VALUES)
     second, third, fourth = byte_tables[high:], byte_tables[2 * high :], byte_tables[3 * high :]
-    for entry in array_at(tuned.tables, tuned.table_count, TABLE):
+    for entry in array_at(tuned.tables, tuned.table_count, HASH_TABLE):
         table = table_at(entry.address, entry.bucket_bits, entry.postings)
         room = count + entry.postings  # Buckets overlap only in a damaged table.
         for i in range(-2 * _BUCKETS_AHEAD, len(buckets)):
@@ -197,11 +198,10 @@ def _gather(
 
 @kernel(SEARCH)
 def search(
-    tuned_at: int,
+    tuned_struct: Any,
     queries: Any,
     floors: Any,
-    listed: Any,
-    only_listed: bool,
+    selection: Any,
     k: int,
     radius: float,
     probes: int,
@@ -215,10 +215,10 @@ def search(
     work: Any,
 ) -> int:
     """Probe the best buckets, rerank on check words and refine. Returns the queries answered."""
-    tuned = array_at(tuned_at, 1, TUNED)[0]
+    tuned = array_in(tuned_struct, 0, 1, TUNED)[0]
     vectors = array_at(tuned.vectors, 1, VECTORS)[0]
     sketcher = array_at(tuned.sketcher, 1, SKETCHER)[0]
-    found, nearest = Found(distances, rows, k, selection_of(vectors, listed, only_listed)), heaps[0]
+    found, nearest = Found(distances, rows, k, selection_of(vectors, selection)), heaps[0]
     own = lay_out(floats, vectors.dim, sketcher.sketch_bytes)
     extra_costs, penalties = stack_array(CODE_BITS, np.float64), stack_array(CODE_BITS, np.int64)
     byte_tables = stack_array(_CHECK_ENTRIES, np.int64)
@@ -254,8 +254,9 @@ def search(
 
 @kernel(
     types.void(
-        types.int64,
+        STRUCT,
         reads(types.float32),
+        STRUCT,
         types.int64,
         types.float64,
         writes(types.float32),
@@ -265,13 +266,21 @@ def search(
     )
 )
 def rank(
-    tuned_at: int, query: Any, k: int, radius: float, floats: Any, heaps: Any, costs: Any, rows: Any
+    tuned_struct: Any,
+    query: Any,
+    selection: Any,
+    k: int,
+    radius: float,
+    floats: Any,
+    heaps: Any,
+    costs: Any,
+    rows: Any,
 ) -> None:
     """The k rows whose whole codes cost least, with ε at `radius`. A zero score is left out."""
-    tuned = array_at(tuned_at, 1, TUNED)[0]
+    tuned = array_in(tuned_struct, 0, 1, TUNED)[0]
     vectors = array_at(tuned.vectors, 1, VECTORS)[0]
     sketcher = array_at(tuned.sketcher, 1, SKETCHER)[0]
-    found, best = Found(costs, rows, k, selection_of(vectors, rows[:0], False)), heaps[0]
+    found, best = Found(costs, rows, k, selection_of(vectors, selection)), heaps[0]
     own = lay_out(floats, vectors.dim, sketcher.sketch_bytes)
     project(vectors, sketcher, query, own)
     coordinates = own.coordinates[: min(vectors.dim, CODE_BITS)]

@@ -21,9 +21,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba import from_dtype, types
 
+from hashstore.kernels.common.arguments import STRUCT
 from hashstore.kernels.runtime.intrinsics import (
     LANES,
-    array_at,
     array_in,
     stack_array,
     trailing_zeros,
@@ -269,11 +269,10 @@ def _scan_in_panels(
 
 @kernel(
     types.int64(
-        types.int64,
+        STRUCT,
         reads(types.float32, 2),
         reads(types.float64),
-        reads(types.int64),
-        types.boolean,
+        STRUCT,
         types.int64,
         types.int64,
         types.int64,
@@ -284,11 +283,10 @@ def _scan_in_panels(
     )
 )
 def scan(
-    vectors_at: int,
+    vectors_struct: Any,
     queries: Any,
     centre: Any,
-    listed: Any,
-    only_listed: bool,
+    selection: Any,
     k: int,
     start: int,
     stop: int,
@@ -297,13 +295,13 @@ def scan(
     distances: Any,
     rows: Any,
 ) -> int:
-    """Offer the rows from `start` to `stop` (of `listed`, if only those) to each query's heap.
+    """Offer rows `start` to `stop` to each query's heap; of those listed, if only they may be.
 
     Returns how far it got, which is short of `stop` if a heap needs more room. After the last row
     it sorts the heaps. Without a centre, the queries are taken one by one.
     """
-    vectors = array_at(vectors_at, 1, VECTORS)[0]
-    found = Found(distances, rows, k, selection_of(vectors, listed, only_listed))
+    vectors = array_in(vectors_struct, 0, 1, VECTORS)[0]
+    found = Found(distances, rows, k, selection_of(vectors, selection))
     for query in range(len(queries)):
         heaps[query].query_square = dot(queries[query], queries[query])
     if len(centre):
@@ -314,7 +312,7 @@ def scan(
             for query in range(len(queries)):
                 _scan_directly(vectors, start, end, queries[query], memory, found, heaps[query])
             start = end
-    if start == (len(listed) if only_listed else vectors.rows):
+    if start == (len(found.selection.listed) if found.selection.only_listed else vectors.rows):
         for nearest in heaps:
             put_in_order(found, nearest)
     return start

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba import from_dtype, types
 
+from hashstore.kernels.common.arguments import STRUCT
 from hashstore.kernels.runtime.intrinsics import LANES, array_at, array_in, prefetch, stack_array
 from hashstore.kernels.runtime.jit import inlined, kernel, reads, routine, writes
 from hashstore.kernels.runtime.lanes import store
@@ -55,11 +56,10 @@ _SKETCHES_AHEAD, _ROWS_AHEAD = 24, 4
 
 # The searches of QsRank and of lattices take the same arguments, which `SketchProber` passes.
 SEARCH = types.int64(
-    types.int64,
+    STRUCT,
     reads(types.float32, 2),
     reads(types.float64),
-    reads(types.int64),
-    types.boolean,
+    STRUCT,
     types.int64,
     types.float64,
     types.int64,
@@ -160,11 +160,11 @@ def write_sketch(vectors: Any, sketcher: Any, row: int, own: Projected, derived:
     array_in(derived, 0, 1, np.int64)[0] = sign_code(own.coordinates)
 
 
-@kernel(types.void(types.int64, types.int64, writes(types.float32), writes(types.int8, 2)))
-def sketch_rows(vectors_at: int, sketcher_at: int, floats: Any, derived: Any) -> None:
+@kernel(types.void(STRUCT, STRUCT, writes(types.float32), writes(types.int8, 2)))
+def sketch_rows(vectors_struct: Any, sketcher_struct: Any, floats: Any, derived: Any) -> None:
     """Write each vector's sketch at the start of its derived row."""
-    vectors = array_at(vectors_at, 1, VECTORS)[0]
-    sketcher = array_at(sketcher_at, 1, SKETCHER)[0]
+    vectors = array_in(vectors_struct, 0, 1, VECTORS)[0]
+    sketcher = array_in(sketcher_struct, 0, 1, SKETCHER)[0]
     own = lay_out(floats, vectors.dim, sketcher.sketch_bytes)
     for row in range(vectors.rows):
         write_sketch(vectors, sketcher, row, own, derived[row])

@@ -1,12 +1,8 @@
-"""What the vector kernels are told, as records that hold addresses. Importing it needs no numba.
-
-One record costs a call far less than a dozen arrays. Whoever fills one keeps its arrays alive.
-"""
+"""What the vector kernels and their callers agree on. Importing this does not import numba."""
 
 from __future__ import annotations
 
-import numpy as np
-
+from hashstore.kernels.memory import struct_type
 from hashstore.methods import METHODS
 
 SCAN, QSRANK, LATTICE = map(METHODS.index, ("scan", "qsrank", "lattice"))
@@ -33,24 +29,17 @@ TABLE_GROUP = 16
 METHOD, LOOKUPS, CANDIDATES, DISTANCE_CALLS, HITS, WORK_COLUMNS = range(6)
 
 
-def record(integers: str, floats: str = "") -> np.dtype:
-    """A record of 64-bit integers and then floats, each given as names with spaces between."""
-    fields = [(name, "i8") for name in integers.split()] + [(name, "f8") for name in floats.split()]
-    return np.dtype(fields, align=True)
-
-
-VECTORS = record("address rows dim dtype metric tombstones tombstone_words")
+VECTORS = struct_type("address rows dim dtype metric tombstones tombstone_words")
 # A heap of one query's best rows, worst first. A row enters only if its distance is above `floor`
 # and at most `limit`. Tuning sets a floor to hide a sample query from itself, or from its nearest
 # neighbours.
-NEAREST = record("start capacity count distance_calls", "limit floor query_square")
+NEAREST = struct_type("start capacity count distance_calls", "limit floor query_square")
 # `axes` is float32, `dim` by `sketch_bytes`; `scale` turns lengths into steps of a sketch.
-SKETCHER = record("mean axes sketch_bytes", "scale")
+SKETCHER = struct_type("mean axes sketch_bytes", "scale")
 # `mixing` says what each lattice sees. It holds float32 weights of the first `axes` principal axes.
 # If `axes` is 0, it holds the 32-bit numbers of raw components instead.
-LATTICES = record("tables lattices axes mixing offsets", "inverse_width")
-TABLE = record("address bucket_bits postings first_row")
-TUNED = record(
+LATTICES = struct_type("tables lattices axes mixing offsets", "inverse_width")
+TUNED = struct_type(
     "vectors sketcher lattices derived row_bytes tables table_count tail_start bucket_bits",
     "slack epsilon",
 )

@@ -1,17 +1,18 @@
-"""The segments of a snapshot, as the records that the search kernel reads."""
+"""The segments of a snapshot, as the structs that the search kernel reads."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from hashstore.kernels.hamming import structs
+from hashstore.kernels.hamming.structs import COSTS, DIRECTORY, SEGMENT, SLAB, TABLE
+from hashstore.kernels.memory import struct, structs
 from hashstore.kinds.codes.costs import Costs
 from hashstore.kinds.codes.layout import Layout
 from hashstore.kinds.codes.metrics import Metric
-from hashstore.kinds.codes.slabs import slab_records
+from hashstore.kinds.codes.slabs import slab_fields
 from hashstore.kinds.codes.stopping import meeting_chances
 from hashstore.storage.paging import NO_PAGER, Pager
 from hashstore.storage.tables import Table
@@ -27,7 +28,7 @@ class SegmentTables(NamedTuple):
 
 
 class Directory:
-    """Describes the segments to the kernel, and keeps alive the memory that the records point at.
+    """Describes the segments to the kernel.
 
     A search can stop early, at a recall below 1, only if `may_stop` is true.
     """
@@ -42,34 +43,29 @@ class Directory:
     ) -> None:
         self.segments, self.costs, self.metric, self.pager = segments, costs, metric, pager
         self.tail_start = segments[-1].stop if segments else 0
-        self._chances = [
-            meeting_chances(layout.lengths) if may_stop and layout.substrings else _NO_CHANCES
-            for _, _, layout, _ in segments
-        ]
-        segment_rows: list[tuple[int, ...]] = []
-        table_rows: list[tuple[int, ...]] = []
-        slab_rows: list[tuple[int, ...]] = []
-        for (start, stop, layout, tables), chances in zip(segments, self._chances, strict=True):
+        segment_rows: list[tuple[Any, ...]] = []
+        table_rows: list[tuple[Any, ...]] = []
+        slab_rows: list[tuple[Any, ...]] = []
+        for start, stop, layout, tables in segments:
+            stops_early = may_stop and layout.substrings
+            chances = meeting_chances(layout.lengths) if stops_early else _NO_CHANCES
             counts = (len(layout.substrings), len(layout.subsets), len(layout.lookups) - 2)
-            by_step = (layout.lookups.ctypes.data, chances.ctypes.data, len(chances))
+            by_step = (layout.lookups, chances, len(chances))
             segment_rows.append((start, stop, len(table_rows), *counts, *by_step))
             hashes = layout.hashes
             for table, hashed in zip(tables[: len(hashes)], hashes, strict=True):
-                terms = (hashed.terms.ctypes.data, len(hashed.terms))
+                terms = (hashed.terms, len(hashed.terms))
                 checking = (hashed.spanned, hashed.near_bits, hashed.budget)
-                table_rows.append((table.address, table.bucket_bits, *terms, *checking))
+                table_rows.append((table.words, table.bucket_bits, *terms, *checking))
             if layout.slab_rows:
                 slabs = tables[len(hashes) :]
-                slab_rows += slab_records(start, stop, metric.plane_count, layout.slab_rows, slabs)
+                slab_rows += slab_fields(start, stop, metric.plane_count, layout.slab_rows, slabs)
         # Unless most rows have stored planes, a single query's scan reads the codes themselves.
         if 2 * sum(stop - start for start, stop, _ in slab_rows) <= self.tail_start:
             costs = costs._replace(scan_planes=costs.scan_alone)
-        self._lists = (
-            np.array(segment_rows, structs.SEGMENT),
-            np.array(table_rows, structs.TABLE),
-            np.array(slab_rows, structs.SLAB),
+        self.struct = struct(
+            DIRECTORY,
+            *(structs(SEGMENT, segment_rows), len(segment_rows)),
+            *(structs(TABLE, table_rows), len(table_rows)),
+            *(structs(SLAB, slab_rows), len(slab_rows), struct(COSTS, *costs)),
         )
-        self._costs = np.array([tuple(costs)], structs.COSTS)
-        lists = (field for array in self._lists for field in (array.ctypes.data, len(array)))
-        # The last fields of `records.INDEX`, from `segments_address` on.
-        self.fields = (*lists, self._costs.ctypes.data)

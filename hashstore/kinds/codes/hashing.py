@@ -12,13 +12,13 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import lru_cache
 
 import numpy as np
 
 from hashstore import kernels
-from hashstore.engine.stable_property import stable_property
 from hashstore.engine.tables.building import TableSource, hashed_bucket_bits
+from hashstore.memo import memoized_property
 from hashstore.storage.tables import MAX_BUCKET_BITS
 
 CHECK_BITS = 32
@@ -44,7 +44,7 @@ class BitHash:
     near_bits: int = 0  # A mask of the check bits that come from the first of those substrings.
     budget: int = 0  # For a subset: the most check bits that may differ.
 
-    @stable_property
+    @memoized_property
     def terms(self) -> np.ndarray:
         """The argument of `bit_hashing.posting_of`: each bit's place in a code's words, and its
         mask.
@@ -53,7 +53,7 @@ class BitHash:
         """
         return np.stack([self.bits ^ 7, self.masks], axis=1).astype(np.int64).ravel()
 
-    @cached_property
+    @memoized_property
     def _by_byte(self) -> tuple[np.ndarray, np.ndarray]:
         """What `bit_hashing.postings_of` takes."""
         columns, column_of_bit = np.unique(self.bits >> 3, return_inverse=True)

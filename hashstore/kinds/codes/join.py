@@ -19,6 +19,8 @@ from hashstore import kernels
 from hashstore.engine.joins.join import RowPairs, Side, block_pairs
 from hashstore.engine.search.request import in_threads
 from hashstore.engine.tables.building import build_table
+from hashstore.kernels.hamming.structs import JOINED_TABLES
+from hashstore.kernels.memory import struct
 from hashstore.kinds.codes.costs import usual_costs
 from hashstore.kinds.codes.hashing import (
     CHECK_BITS,
@@ -147,11 +149,8 @@ def _bits_of(hashed: BitHash, words: int) -> np.ndarray:
 class _BucketRange:
     """A resumable part of the join of one table."""
 
-    def __init__(
-        self, arguments: tuple[object, ...], left: Table, right: Table, span: range
-    ) -> None:
+    def __init__(self, arguments: tuple[object, ...], right: Table, span: range) -> None:
         self._arguments = arguments
-        self._tables = (left, right)  # The kernel has only their addresses.
         self._cursor = np.array([span.start, 0, 0, span.stop])
         self._room = max(_PAIRS_PER_CHUNK, int(np.diff(right.offsets).max()))
 
@@ -178,11 +177,11 @@ def _by_tables(
         left = right = build_table(hashed.source(first.view(np.uint8)), len(first))
         if second is not first:
             right = build_table(hashed.source(second.view(np.uint8)), len(second))
-        tables = np.array([left.address, right.address, hashed.bucket_bits])
+        tables = struct(JOINED_TABLES, left.words, right.words, hashed.bucket_bits)
         masks = flip_masks(hashed.bucket_bits, radii[number])
         arguments = (first, second, tables, masks, rules[: number + 1], table_bits, radius)
         edges = np.linspace(0, 1 << hashed.bucket_bits, threads + 1).astype(int).tolist()
-        return [_BucketRange(arguments, left, right, range(*e)) for e in itertools.pairwise(edges)]
+        return [_BucketRange(arguments, right, range(*e)) for e in itertools.pairwise(edges)]
 
     together = min(threads, 4)  # Tables in memory at once.
     for start in range(0, len(hashes), together):

@@ -35,8 +35,8 @@ class Metric(ABC):
     # Whether near codes must nearly agree in some substring, so that tables can find them.
     suits_tables: ClassVar[bool]
     methods: ClassVar[tuple[str, ...]]
-    kernel_packages: ClassVar[tuple[str, ...]]
     most_rows: ClassVar[int]
+    least_radius: ClassVar[float] = 0.0
 
     @property
     def plane_count(self) -> int:
@@ -69,7 +69,6 @@ class Hamming(Metric):
 
     name, number, distance_type, suits_tables = "hamming", structs.HAMMING, np.int32, True
     methods = ("auto", "scan", "mih", "varlen")
-    kernel_packages = ("hamming",)
     most_rows = 1 << structs.HAMMING_ROW_BITS
 
     def whole_radius(self, radius: float) -> int:
@@ -87,7 +86,6 @@ class Tanimoto(Metric):
 
     name, number, distance_type, suits_tables = "tanimoto", structs.TANIMOTO, np.float64, False
     methods = ("auto", "scan")
-    kernel_packages = ("hamming", "tanimoto")
     most_rows = 1 << structs.TANIMOTO_ROW_BITS
 
     def whole_radius(self, radius: float) -> int:

@@ -37,6 +37,23 @@ _STAGES, _MOST_ADDRESSES = 4, 1 << 18
 _SPECULATION = 0.2
 
 
+def search_cold(
+    searcher: Searcher, queries: np.ndarray, plan: Plan, threads: int
+) -> Answers | None:
+    """Probe a large index that may not be in memory yet, with reads of single pages.
+
+    None if the search should run with the usual read-ahead instead, as a scan should.
+    """
+    pager, answers = searcher.directory.pager, None
+    if pager.begin_sparse(searcher.codes, len(queries)):
+        try:
+            probe = search_by_tables if pager.uncached else Searcher.by_tables_alone
+            answers = probe(searcher, queries, plan, threads)
+        finally:
+            pager.end_sparse(searcher.codes, answers and int(answers.work[:, LOOKUPS].sum()))
+    return answers
+
+
 def search_by_tables(
     searcher: Searcher, queries: np.ndarray, plan: Plan, threads: int
 ) -> Answers | None:
@@ -118,7 +135,7 @@ def _ask(
         for number, budgets, masks in _probed_tables(segment, plan, steps, radii):
             table = segment.tables[number]
             postings = hashes[number].source(queries.view(np.uint8)).postings(0, len(queries))
-            probes.append((table.address, table.bucket_bits, codes, postings, budgets, masks))
+            probes.append((table.words, table.bucket_bits, codes, postings, budgets, masks))
     addresses = np.empty(_MOST_ADDRESSES, np.int64)
     for stage in range(_STAGES):
         count = 0

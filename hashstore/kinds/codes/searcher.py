@@ -2,20 +2,29 @@
 
 from __future__ import annotations
 
-import array
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from hashstore import kernels
 from hashstore.engine.search.request import Answers, even_spans, in_threads
+from hashstore.engine.search.selection import EVERY_ROW, Selection
+from hashstore.engine.search.workspaces import Pool
 from hashstore.errors import Error
 from hashstore.kernels.hamming import structs
-from hashstore.kernels.hamming.structs import FORCED, MAY_SCAN, METHOD_BITS, MIH, SCAN
+from hashstore.kernels.hamming.structs import (
+    FORCED,
+    HITS,
+    MAY_SCAN,
+    METHOD_BITS,
+    MIH,
+    SCAN,
+    WORK_COLUMNS,
+)
+from hashstore.kernels.memory import on_cache_lines, struct
 from hashstore.kinds.codes.directory import Directory
 
-NO_GAINS = np.zeros(0, np.float32)
+_COUNTS, _WORK = np.s_[:, HITS], np.s_[:, :HITS]
 _NOTHING = np.zeros(0, np.int64)
 _BLOCK_QUERIES = 1024
 # A block's queries share the work of turning codes into bit planes; with fewer, its cost shows.
@@ -29,52 +38,54 @@ _ROOM_PER_HIT = 6
 _LARGE_SCAN = 1 << 21
 
 
-class Plan(NamedTuple):
+class Plan:
     """A request as the kernel takes it, with the radius as its metric's whole number.
 
     Probing ends after `last_step`. For VARLEN, that is instead the number of subsets to probe. With
     a `recall` below 1, probing may end sooner; `codes.stopping` explains how, and the `gains`.
     """
 
-    listed: np.ndarray
-    k: int
-    radius: int
-    last_step: int
-    options: int
-    recall: float = 1.0
-    gains: np.ndarray = NO_GAINS
+    def __init__(
+        self,
+        selection: Selection,
+        k: int,
+        radius: int,
+        last_step: int,
+        options: int,
+        recall: float = 1.0,
+        gains: np.ndarray | None = None,
+    ) -> None:
+        self.selection, self.k, self.radius, self.last_step = selection, k, radius, last_step
+        self.options, self.recall, self.gains = options, recall, gains
+        listed = (0, 0) if gains is None else (gains, len(gains))
+        self.struct = struct(
+            structs.PLAN, selection.struct, k, radius, last_step, options, *listed, recall
+        )
 
     @staticmethod
     def exact(k: int, radius: int) -> Plan:
-        return Plan(_NOTHING, k, radius, radius, MIH | MAY_SCAN)
+        return Plan(EVERY_ROW, k, radius, radius, MIH | MAY_SCAN)
+
+    def but(self, **changes: Any) -> Plan:
+        fields = {name: value for name, value in vars(self).items() if name != "struct"}
+        return Plan(**fields | changes)
 
     def by(self, method: int, last_step: int | None = None) -> Plan:
         """The same request, with a method forced."""
         options = self.options & ~METHOD_BITS | method | FORCED
-        return self._replace(
-            options=options, last_step=self.radius if last_step is None else last_step
-        )
+        return self.but(options=options, last_step=self.radius if last_step is None else last_step)
 
 
 class _Workspace:
     """The kernel's memory. Pages that a search does not reach are never allocated."""
 
     def __init__(self, room: int) -> None:
-        memory = np.empty(room + 8, np.int64)
-        self.arena = memory[-memory.ctypes.data % 64 // 8 :][:room]
+        self.sizes = (room,)
+        self.arena = on_cache_lines(np.empty(room + 8, np.int64))[:room]
         self.distances = np.empty(room // 2, np.int32)
-        self.work = np.empty(_BLOCK_QUERIES * structs.WORK_COLUMNS, np.int64)
-        self.first_work = self.work[: structs.HITS]
 
 
-_spare_workspaces: list[_Workspace] = []
-
-
-def _usual_workspace() -> _Workspace:
-    try:
-        return _spare_workspaces.pop()
-    except IndexError:
-        return _Workspace(_USUAL_ROOM)
+_USUAL_WORKSPACES, _USUAL_SIZES = Pool(_Workspace), (_USUAL_ROOM,)
 
 
 class Searcher:
@@ -82,9 +93,6 @@ class Searcher:
 
     With `owners`, each row is reported as its owner, which is the row that stands for its key. A
     forced scan begins at `first_row`.
-
-    `addresses` are those of `codes`, `tombstones` and `owners`. Looking them up takes microseconds
-    and every commit needs a new searcher, so a caller that has them can pass them.
     """
 
     def __init__(
@@ -94,30 +102,30 @@ class Searcher:
         tombstones: np.ndarray = _NOTHING,
         owners: np.ndarray = _NOTHING,
         first_row: int = 0,
-        addresses: Sequence[int] = (),
     ) -> None:
         self.codes, self.directory, self.costs = codes, directory, directory.costs
         self._tombstones, self._owners = tombstones, owners
         self._kernel = kernels.hamming.search.search
         self._room_per_query = 0
-        rows, words = codes.shape
-        if rows > directory.metric.most_rows:
+        (rows, words), metric = codes.shape, directory.metric
+        if rows > metric.most_rows:
             raise Error(
-                f"a {directory.metric.name} search takes at most {directory.metric.most_rows:,} "
+                f"a {metric.name} search takes at most {metric.most_rows:,} "
                 f"rows, and this index has {rows:,}; compact it, or spread it over shards"
             )
-        at = addresses or [own.ctypes.data for own in (codes, tombstones, owners)]
-        # The fields of `records.INDEX`.
-        self._record = array.array(
-            "q",
-            (
-                *(at[0], words, directory.metric.plane_count, directory.metric.number),
-                *(first_row, rows, directory.tail_start),
-                *(at[1], len(tombstones), at[2], len(owners)),
-                *directory.fields,
+        self._struct = struct(
+            structs.INDEX,
+            *(
+                codes,
+                words,
+                metric.plane_count,
+                metric.number,
+                first_row,
+                rows,
+                directory.tail_start,
             ),
+            *(tombstones, len(tombstones), owners, len(owners), directory.struct),
         )
-        self._address = self._record.buffer_info()[0]
 
     def only(self, rows: np.ndarray) -> Searcher:
         """A searcher over a copy of some live rows. It scans, and reports the original rows."""
@@ -125,27 +133,9 @@ class Searcher:
         no_tables = Directory([], self.costs, self.directory.metric)
         return Searcher(self.codes.take(rows, axis=0), no_tables, owners=reported)
 
-    def one(
-        self, query: np.ndarray, plan: Sequence[Any]
-    ) -> tuple[np.ndarray, np.ndarray, list[int]] | None:
-        """The rows, distances and work of one query, which is a flat array of words.
-
-        Returns None if the answer needs more than the usual room.
-        """
-        space = _usual_workspace()
-        arena, distances = space.arena, space.distances
-        hits = self._kernel(self._address, query, *plan, arena, distances, space.work)
-        found = None
-        if hits >= 0:
-            found = (
-                arena[_USUAL_ROOM - hits :].copy(),
-                distances[:hits].copy(),
-                space.first_work.tolist(),
-            )
-        _spare_workspaces.append(space)
-        return found
-
     def many(self, queries: np.ndarray, plan: Plan, threads: int) -> Answers:
+        if len(queries) == threads == 1:
+            return self.few_hits(queries, plan) or self._block(queries, plan)
         if not len(queries):
             return Answers.empty(0, np.int32)
         is_large = self.codes.size >= _LARGE_SCAN
@@ -165,7 +155,7 @@ class Searcher:
             return None
         try:
             threads = threads if len(queries) >= 8 * threads else 1
-            return self.many(queries, plan._replace(options=plan.options & ~MAY_SCAN), threads)
+            return self.many(queries, plan.but(options=plan.options & ~MAY_SCAN), threads)
         except _WouldScan:
             return None
 
@@ -188,13 +178,20 @@ class Searcher:
         merged.work[:, structs.METHOD] = SCAN
         return merged
 
-    def few_hits(self, queries: np.ndarray, plan: Plan) -> Answers | None:
-        """Answer up to `most_queries` queries; None if they need more than the usual room."""
-        space = _usual_workspace()
-        try:
-            return self._attempt(queries, plan, space)
-        finally:
-            _spare_workspaces.append(space)
+    def few_hits(self, queries: np.ndarray, plan: Plan, room: int = _USUAL_ROOM) -> Answers | None:
+        """Answer up to `most_queries` queries; None if they need more room."""
+        is_usual = room == _USUAL_ROOM
+        space = _USUAL_WORKSPACES.take(_USUAL_SIZES) if is_usual else _Workspace(room)
+        work, answers = np.empty((len(queries), WORK_COLUMNS), np.int64), None
+        hits = self._kernel(self._struct, plan.struct, queries, space.arena, space.distances, work)
+        if hits >= 0:
+            rows, distances = space.arena[room - hits :].copy(), space.distances[:hits].copy()
+            answers = tuple.__new__(Answers, (rows, distances, work[_COUNTS], work[_WORK]))
+        if is_usual:
+            _USUAL_WORKSPACES.give_back(space)
+        if hits == structs.WOULD_SCAN:
+            raise _WouldScan
+        return answers
 
     def _block(self, queries: np.ndarray, plan: Plan) -> Answers:
         """Answer a block of queries, starting again with more room whenever it runs out.
@@ -202,24 +199,12 @@ class Searcher:
         To make that rare, the first size goes by k and by what the last block needed.
         """
         each = max(self._room_per_query, 4 * plan.k if plan.k < len(self.codes) else 0)
-        room = max(_USUAL_ROOM, min(each * len(queries), _MOST_EXPECTED_ROOM))
-        answers = self.few_hits(queries, plan) if room == _USUAL_ROOM else None
-        while answers is None:
+        room = min(each * len(queries), _MOST_EXPECTED_ROOM)
+        room = _USUAL_ROOM if room <= _USUAL_ROOM else 8 * room
+        while (answers := self.few_hits(queries, plan, room)) is None:
             room *= 8
-            answers = self._attempt(queries, plan, _Workspace(room))
         self._room_per_query = _ROOM_PER_HIT * len(answers.rows) // len(queries)
         return answers
-
-    def _attempt(self, queries: np.ndarray, plan: Plan, space: _Workspace) -> Answers | None:
-        outputs = (space.arena, space.distances, space.work)
-        hits = self._kernel(self._address, queries.ravel(), *plan, *outputs)
-        if hits == structs.WOULD_SCAN:
-            raise _WouldScan
-        if hits == structs.OUT_OF_ROOM:
-            return None
-        work = space.work.reshape(-1, structs.WORK_COLUMNS)[: len(queries)].copy()
-        found = (space.arena[len(space.arena) - hits :].copy(), space.distances[:hits].copy())
-        return Answers(*found, work[:, structs.HITS], work[:, : structs.HITS])
 
 
 def most_queries(words: int) -> int:

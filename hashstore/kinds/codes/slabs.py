@@ -14,12 +14,12 @@ from hashstore import kernels
 from hashstore.engine.tables.building import PlainSource
 from hashstore.errors import CorruptionError
 from hashstore.kernels.hamming.structs import SLAB_HEADER_BYTES, STRIP_ROWS, TILE_ROWS
+from hashstore.kernels.memory import CACHE_LINE, on_cache_lines
 from hashstore.storage.tables import Table
 
 _USUAL_SLAB_BYTES = 32 << 20
 # A segment has at most 250 tables, of which 96 may be substrings and subsets.
 _MOST_SLABS = 128
-_CACHE_LINE = 64
 
 
 def slab_rows(rows: int, planes: int) -> int:
@@ -36,10 +36,10 @@ def slab_sources(codes: np.ndarray, planes: int, rows_per_slab: int) -> list[Pla
     ]
 
 
-def slab_records(
+def slab_fields(
     start: int, stop: int, planes: int, rows_per_slab: int, tables: Sequence[Table]
-) -> list[tuple[int, int, int]]:
-    """The kernel's record of each of a segment's slabs."""
+) -> list[tuple[int, int, np.ndarray]]:
+    """The fields of the SLAB struct of each of a segment's slabs."""
     found = []
     for first, table in zip(range(start, stop, rows_per_slab), tables, strict=True):
         last = min(first + rows_per_slab, stop)
@@ -48,7 +48,7 @@ def slab_records(
                 f"the bit planes of rows {first} to {last} are of the wrong size; "
                 "compact() will rebuild them"
             )
-        found.append((first, last, table.address + SLAB_HEADER_BYTES))
+        found.append((first, last, table.words[SLAB_HEADER_BYTES // 4 :]))
     return found
 
 
@@ -60,8 +60,7 @@ def _plane_bytes(rows: int, planes: int) -> int:
 def _slab(codes: np.ndarray, planes: int) -> np.ndarray:
     size, words = SLAB_HEADER_BYTES + _plane_bytes(len(codes), planes), codes.shape[1]
     # Tuning searches a slab without storing it, so it gets the alignment of a stored one.
-    memory = np.zeros(size + _CACHE_LINE, np.uint8)
-    slab = memory[-(memory.ctypes.data + SLAB_HEADER_BYTES) % _CACHE_LINE :][:size]
+    slab = on_cache_lines(np.zeros(size + CACHE_LINE, np.uint8), -SLAB_HEADER_BYTES)[:size]
     scratch = np.empty(words * TILE_ROWS, np.uint64)
     for start in range(0, len(codes), STRIP_ROWS):
         own = codes[start : start + STRIP_ROWS]

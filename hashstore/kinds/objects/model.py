@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -21,8 +21,9 @@ from hashstore.kinds.objects.family import Family, derived_words, narrowed, pivo
 from hashstore.kinds.objects.hierarchy import Level
 from hashstore.kinds.objects.samples import Sample
 from hashstore.kinds.objects.stored import name_of, row_of
+from hashstore.memo import memoized_property
 from hashstore.storage import tombstones
-from hashstore.storage.snapshot import Snapshot
+from hashstore.storage.snapshot import Snapshot, per_generation, per_snapshot, per_tuning
 
 _PAGE_ROWS = 1 << 14
 # Real queries tend to be further from their neighbours than stored objects are.
@@ -42,21 +43,13 @@ class Pivots:
     def __len__(self) -> int:
         return len(self.encoded)
 
-    @cached_property
+    @memoized_property
     def objects(self) -> list[Any]:
         return list(map(codec.decode, self.encoded))
 
     def live(self, snapshot: Snapshot) -> tuple[np.ndarray, np.ndarray]:
         """The positions and rows of the undeleted pivots. The snapshot must have this tuning."""
-        if Pivots not in snapshot.cache:
-            if Pivots not in snapshot.lasting:  # A generation has one tuning.
-                found = [row_of(snapshot, serial) for serial in self.serials]
-                snapshot.lasting[Pivots] = np.array(found, np.int64)
-            own_rows = snapshot.lasting[Pivots]
-            kept = np.flatnonzero(own_rows >= 0)
-            kept = kept[~tombstones.are_dead(snapshot.tombstones.value, own_rows[kept])]
-            snapshot.cache[Pivots] = kept, own_rows[kept]
-        return snapshot.cache[Pivots]
+        return _live_pivots(snapshot, self)
 
     def measure(
         self, snapshot: Snapshot, distance: Distance, query: Any, source: Callable[[], str]
@@ -86,6 +79,25 @@ class Pivots:
         for position, value in enumerate(map(codec.decode, encoded)):
             distances[position] = self.measure(snapshot, distance, value, partial(source, position))
         return narrowed(distances)
+
+
+@per_snapshot()
+def _live_pivots(snapshot: Snapshot, pivots: Pivots) -> tuple[np.ndarray, np.ndarray]:
+    own_rows = _pivot_rows(snapshot, pivots)
+    kept = np.flatnonzero(own_rows >= 0)
+    kept = kept[~tombstones.are_dead(snapshot.tombstones.value, own_rows[kept])]
+    return kept, own_rows[kept]
+
+
+@per_generation()
+def _pivot_rows(snapshot: Snapshot, pivots: Pivots) -> np.ndarray:
+    return np.array([row_of(snapshot, serial) for serial in pivots.serials], np.int64)
+
+
+@per_tuning()
+def _format_1_schedule(snapshot: Snapshot, model: Model) -> Schedule:
+    usual = model.usual_reach(snapshot)
+    return Schedule.of_one_limit(model.assured, _FORMAT_1_HEADROOM * usual, usual)
 
 
 @dataclass(frozen=True, eq=False)
@@ -145,16 +157,12 @@ class Model:
         if self.schedule is not None:
             limits = self.schedule.limits_for(request, snapshot)
             return None if limits is None else (self.ladder, limits)
-        cache = snapshot.tuning.cache
-        if Schedule not in cache:
-            usual = self._usual_reach(snapshot)
-            cache[Schedule] = Schedule.of_one_limit(self.assured, _FORMAT_1_HEADROOM * usual, usual)
-        limits = cache[Schedule].limits_for(request, snapshot)
+        limits = _format_1_schedule(snapshot, self).limits_for(request, snapshot)
         return (
             None if limits is None else (Ladder(self.round_sizes[first_rung(limits)]), limits[-1:])
         )
 
-    def _usual_reach(self, snapshot: Snapshot) -> float:
+    def usual_reach(self, snapshot: Snapshot) -> float:
         """The greatest reach that a format 1 tuning is likely to have been measured at.
 
         The pivots are a sample of the objects, and their distances to all others are stored.

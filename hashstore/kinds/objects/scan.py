@@ -65,16 +65,16 @@ class Nearest:
 
 def pages(snapshot: Snapshot, request: Request) -> Iterator[np.ndarray]:
     """The rows that a request allows, few enough at a time to hold their objects."""
-    step = rows.page_length(snapshot, _PAGE_ROWS, _PAGE_BYTES)
-    if request.only_listed:
-        for start in range(0, len(request.listed), step):
-            yield request.listed[start : start + step]
+    step, listed = rows.page_length(snapshot, _PAGE_ROWS, _PAGE_BYTES), request.selection.listed
+    if request.selection.only_listed:
+        for start in range(0, len(listed), step):
+            yield listed[start : start + step]
         return
     total = snapshot.manifest.rows
     for start in range(0, total, step):
         page = rows.live(snapshot, start, min(start + step, total))
-        if len(request.listed):
-            page = np.setdiff1d(page, request.listed, assume_unique=True)
+        if len(listed):
+            page = np.setdiff1d(page, listed, assume_unique=True)
         if len(page):
             yield page
 

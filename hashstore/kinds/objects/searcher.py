@@ -9,6 +9,8 @@ import numpy as np
 
 from hashstore import kernels
 from hashstore.engine.search.request import Answers, Request
+from hashstore.engine.search.selection import NO_ROWS
+from hashstore.engine.tables.building import hash_tables
 from hashstore.engine.tuning.calibration import watched_rank
 from hashstore.errors import ClosedError
 from hashstore.kinds.objects.descent import Descent, Ladder
@@ -19,8 +21,8 @@ from hashstore.kinds.objects.prediction import Predictor
 from hashstore.kinds.objects.scan import Nearest, pages
 from hashstore.kinds.objects.stored import Objects
 from hashstore.kinds.objects.whitening import estimator
-from hashstore.storage.files import IndexFiles, Reading
-from hashstore.storage.snapshot import Snapshot
+from hashstore.storage.files import IndexFiles
+from hashstore.storage.snapshot import View, per_segments
 
 _NO_TABLES = np.zeros((0, 0, 4), np.int64)
 
@@ -40,7 +42,7 @@ class Candidates:
         self.lookups = self.examined = 0
         self._derived = derived
         self._signature = signature
-        self._selection = dead, request.listed, request.only_listed
+        self._selection = dead, request.selection.struct
         self._seen = np.zeros(len(derived), bool)
         self._seen[known] = True
 
@@ -68,6 +70,9 @@ class Candidates:
         self.examined += examined
         return found[:count].copy()
 
+    def forget(self, rows: np.ndarray) -> None:
+        self._seen[rows] = False
+
 
 class Searcher:
     """Answers one request on one snapshot, which need not be pinned."""
@@ -89,8 +94,8 @@ class Searcher:
         self._limits = limits.tolist()
         # The pivots that are also rows which the search may return.
         self._pivots, self._pivot_rows = model.pivots.live(objects.snapshot)
-        if len(request.listed):
-            allowed = np.isin(self._pivot_rows, request.listed) == request.only_listed
+        if len(listed := request.selection.listed) or request.selection.only_listed:
+            allowed = np.isin(self._pivot_rows, listed) == request.selection.only_listed
             self._pivots, self._pivot_rows = self._pivots[allowed], self._pivot_rows[allowed]
         self._derived = model.derived(objects.snapshot)
 
@@ -142,24 +147,34 @@ class Searcher:
         safe, since rows that the snapshot lacks are ignored. If a compaction has replaced the
         generation, the snapshot's own signatures give the same candidates without tables.
         """
-        levels = self._model.levels
-        if number < len(levels):
-            with contextlib.suppress(ClosedError), Reading(self._files) as latest:
-                if latest.directory == self._objects.snapshot.directory:
-                    tables = _tables_by_level(latest, levels)[number]
-                    return candidates.gather(levels, number, tables, latest.tail_start)
+        levels, found = self._model.levels, NO_ROWS
+
+        def probe(latest: View) -> bool:
+            nonlocal found
+            candidates.forget(found)  # If this is run again, what it found was not to be trusted.
+            found = NO_ROWS
+            if latest.directory != self._objects.snapshot.directory:
+                return False
+            tables = _tables_by_level(latest, self._model)[number]
+            found = candidates.gather(levels, number, tables, latest.tail_start)
+            return True
+
+        with contextlib.suppress(ClosedError):
+            if number < len(levels) and self._files.read(probe):
+                return found
+        candidates.forget(found)
         return candidates.gather(levels, number)
 
 
-def _tables_by_level(snapshot: Snapshot, levels: list[Level]) -> list[np.ndarray]:
-    kept = snapshot.stored_segments.cache
-    if Searcher not in kept:
-        described = [
-            (table.address, table.bucket_bits, table.postings, segment.start)
-            for segment in snapshot.segments
-            for table in segment.tables
-        ]
-        ends = np.cumsum([len(level.functions) for level in levels])
-        tables = np.array(described, np.int64).reshape(-1, ends[-1], 4)
-        kept[Searcher] = [part.copy() for part in np.split(tables, ends[:-1], axis=1)]
-    return kept[Searcher]
+@per_segments()
+def _tables_by_level(view: View, model: Model) -> list[np.ndarray]:
+    """For each level, the structs of its tables, by segment and function."""
+    found, start = [], 0
+    for level in model.levels:
+        stop, segments = start + len(level.functions), view.segments
+        tables = hash_tables(
+            (table, own.start) for own in segments for table in own.tables[start:stop]
+        )
+        found.append(tables.reshape(len(segments), stop - start, 4))
+        start = stop
+    return found

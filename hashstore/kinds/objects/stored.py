@@ -8,7 +8,7 @@ import numpy as np
 
 from hashstore.engine.rows import codec, keys, order, records
 from hashstore.kinds.objects.distance import Distance
-from hashstore.storage.snapshot import Snapshot
+from hashstore.storage.snapshot import Snapshot, per_generation
 
 CACHE_BYTES = 64 << 20
 _CACHE_ROWS = 1 << 20
@@ -57,21 +57,23 @@ class _Cache:
         return objects, known
 
 
+@per_generation()
+def _cache_of(snapshot: Snapshot) -> _Cache:
+    return _Cache()
+
+
 class Objects:
     """The objects of a snapshot, as the distance function sees them.
 
-    `committed` is the snapshot itself or, in a transaction, the one that it began from. Only its
-    rows are cached, since later ones may be taken back.
+    Only committed rows are cached, since later ones may be taken back.
     """
 
-    def __init__(self, snapshot: Snapshot, committed: Snapshot, distance: Distance) -> None:
+    def __init__(self, snapshot: Snapshot, distance: Distance) -> None:
         self.snapshot = snapshot
         self.distance = distance
-        self._cache = committed.lasting.get(_Cache) or committed.lasting.setdefault(
-            _Cache, _Cache()
-        )
-        self._objects, self._known = self._cache.covering(committed.manifest.rows)
-        self._cached_rows = min(committed.manifest.rows, _CACHE_ROWS)
+        self._cache = _cache_of(snapshot)
+        self._objects, self._known = self._cache.covering(snapshot.committed_rows)
+        self._cached_rows = min(snapshot.committed_rows, _CACHE_ROWS)
 
     def at(self, rows: np.ndarray) -> list[Any]:
         if not self._cached_rows:

@@ -12,6 +12,7 @@ import numpy as np
 
 from hashstore import kernels
 from hashstore.engine.search.request import NO_LIMIT, Answers, Request
+from hashstore.engine.search.selection import Selection
 from hashstore.engine.tuning.calibration import left_out_counts
 from hashstore.engine.tuning.fitting import Goal, assured_recall, recalls
 from hashstore.kinds.objects.descent import Descent, Ladder, rows_of
@@ -76,15 +77,15 @@ class Trial:
         self._request = Request(bench.goal.k, bench.goal.radius)
         others = bench.live
         if own_row is not None:
-            self._request = self._request._replace(listed=self._copies(own_row, everything))
-            others = np.setdiff1d(others, self._request.listed, assume_unique=True)
+            self._request = self._request.selecting(Selection(self._copies(own_row, everything)))
+            others = np.setdiff1d(others, self._request.selection.listed, assume_unique=True)
         self.truth = Nearest(bench.goal.k, bench.goal.radius)
         self.truth.offer(others, everything[others])
 
         to_pivots = everything[bench.pivot_rows]
         self._as_stored = narrowed(to_pivots)
         self._signature = bench.family.signatures(self._as_stored[None])[0]
-        allowed = ~np.isin(bench.pivot_rows, self._request.listed)
+        allowed = ~np.isin(bench.pivot_rows, self._request.selection.listed)
         self._pivots = bench.pivot_rows[allowed], to_pivots[allowed]
 
         differing = np.empty(len(bench.derived), np.int64)
@@ -107,8 +108,8 @@ class Trial:
     def without_nearest(self, count: int) -> Trial:
         """The same query under a filter that excludes its nearest neighbours."""
         trial, goal = copy.copy(self), self._bench.goal
-        listed = np.union1d(self._request.listed, self._neighbours.rows[:count])
-        trial.left_out, trial._request = count, self._request._replace(listed=listed)
+        listed = np.union1d(self._request.selection.listed, self._neighbours.rows[:count])
+        trial.left_out, trial._request = count, self._request.selecting(Selection(listed))
         allowed = ~np.isin(self._rows, listed)
         trial.truth = Nearest(goal.k, goal.radius)
         trial.truth.offer(self._rows[allowed], self._distances[allowed])

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hashstore.kernels.memory import CACHE_LINE, on_cache_lines
 from hashstore.kernels.vectors.structs import SKETCH_BLOCK
 
 _MOST_AXES = 1024
@@ -57,13 +58,13 @@ def in_blocks(matrix: np.ndarray) -> np.ndarray:
     """A matrix as the kernels multiply by it: float32, SKETCH_BLOCK columns at a time."""
     padded = np.pad(matrix, ((0, 0), (0, -matrix.shape[1] % SKETCH_BLOCK)))
     blocks = padded.reshape(len(matrix), -1, SKETCH_BLOCK).transpose(1, 0, 2)
-    aligned = on_cache_lines(blocks.shape, np.float32)
+    aligned = aligned_zeros(blocks.shape, np.float32)
     aligned[:] = blocks
     return aligned
 
 
-def on_cache_lines(shape: tuple[int, ...], dtype: type, skew: int = 0) -> np.ndarray:
+def aligned_zeros(shape: tuple[int, ...], dtype: type, skew: int = 0) -> np.ndarray:
     """Zeros that start `skew` bytes into a cache line. A load across two lines costs double."""
     size = int(np.prod(shape)) * np.dtype(dtype).itemsize
-    memory = np.zeros(size + SKETCH_BLOCK, np.uint8)
-    return memory[(skew - memory.ctypes.data) % SKETCH_BLOCK :][:size].view(dtype).reshape(shape)
+    memory = on_cache_lines(np.zeros(size + CACHE_LINE, np.uint8), skew)
+    return memory[:size].view(dtype).reshape(shape)

@@ -9,9 +9,11 @@ import numpy as np
 
 from hashstore import kernels
 from hashstore.engine.search.request import NO_LIMIT, Answers, Request, even_spans, in_threads
+from hashstore.engine.search.workspaces import Pool
 from hashstore.kernels.bounds import structs
+from hashstore.kernels.memory import struct
 from hashstore.kernels.vectors.structs import HITS, METHOD, NEAREST, SCAN, WORK_COLUMNS
-from hashstore.kinds.vectors.outline_tables import Shelf
+from hashstore.kinds.vectors.outline_tables import OutlineTables
 from hashstore.kinds.vectors.outliner import Outliner
 from hashstore.kinds.vectors.scan import NO_FLOORS, Scanner, floors_of, with_answers
 
@@ -36,7 +38,7 @@ _SEEDED_SHARE = 1 / 128
 class CellPlan(NamedTuple):
     """How many cells a search has probed at each rung, and the limits at which it stops.
 
-    `index/calibration.py` explains rungs and limits. `rank` says which neighbour's distance is
+    `engine.tuning.calibration` explains rungs and limits. `rank` says which neighbour's distance is
     compared with the limits, and `shares` is as in `kernels/bounds/search.py`.
     """
 
@@ -62,35 +64,20 @@ class _Workspace:
         return Answers(*found, work[:, HITS], work[:, :HITS])
 
 
-_idle: list[_Workspace] = []
-
-
-def _workspace(floats: int, blocks: int, hits: int) -> _Workspace:
-    """A workspace of at least these sizes. The caller appends it to `_idle` when done."""
-    try:
-        space = _idle.pop()
-    except IndexError:
-        return _Workspace(floats, blocks, hits)
-    own = space.sizes
-    if floats <= own[0] and blocks <= own[1] and hits <= own[2]:
-        return space
-    # With room to spare, or an index that grows would need a new one for every search.
-    wanted = (floats, blocks + blocks // 8, hits + hits // 8)
-    return _Workspace(*map(max, own, wanted))
+_WORKSPACES = Pool(_Workspace)
 
 
 class Bounded:
     """Vectors with the tables of their outlines. It answers as their `scanner` would."""
 
-    def __init__(self, scanner: Scanner, outliner: Outliner, shelf: Shelf) -> None:
-        self.scanner, self.outliner, self.shelf = scanner, outliner, shelf
+    def __init__(self, scanner: Scanner, outliner: Outliner, tables: OutlineTables) -> None:
+        self.scanner, self.outliner, self.tables = scanner, outliner, tables
         self._rows = rows = len(scanner.vectors)
-        tables = (shelf.address, len(shelf.tables), min(shelf.covered, rows))
-        self._record = np.array([(scanner.address, outliner.address, *tables)], structs.BOUNDED)
-        self._address = self._record.ctypes.data
+        listed = (tables.structs, len(tables.structs), min(tables.covered, rows))
+        self._struct = struct(structs.BOUNDED, scanner.struct, outliner.struct, *listed)
         stage_words = _MOST_QUERIES * outliner.stages * structs.QUERY_STAGE_WORDS
         floats = outliner.scratch_floats + max(stage_words, outliner.cells)
-        self._sizes = floats, shelf.blocks, rows + min(_MOST_QUERIES * rows, _ROOM_FOR_HITS)
+        self._sizes = floats, tables.blocks, rows + min(_MOST_QUERIES * rows, _ROOM_FOR_HITS)
 
     def search(
         self,
@@ -100,7 +87,8 @@ class Bounded:
         floors: np.ndarray = NO_FLOORS,
     ) -> Answers:
         short = _SHORT_LIST_ALONE if len(queries) < _FEWEST_QUERIES else _SHORT_LIST_IN_A_BATCH
-        few_allowed = request.only_listed and len(request.listed) < short * self._rows
+        selection = request.selection
+        few_allowed = selection.only_listed and len(selection.listed) < short * self._rows
         many_wanted = request.radius == math.inf and request.k > _LARGE_K * self._rows + 64
         is_small = self.scanner.vectors.size < FEWEST_VALUES
         prefers_scan = (few_allowed or many_wanted or is_small) and request.method != "bounds"
@@ -135,35 +123,38 @@ class Bounded:
             is_full = seeds.counts == request.k
             radii[is_full] = seeds.distances[seeds.counts.cumsum()[is_full] - 1]
         allowed = _NO_FLAGS
-        if request.only_listed:
+        if request.selection.only_listed:
             allowed = np.zeros(self._rows + 1, np.uint8)
-            allowed[request.listed] = 1
+            allowed[request.selection.listed] = 1
         cost = _SCANNED_ROWS_ALONE if len(queries) < _FEWEST_QUERIES else _SCANNED_ROWS_IN_A_BATCH
-        patience = _LEAST_PATIENCE + self.shelf.blocks * structs.BLOCK_ROWS // (10 * cost)
-        space, work = _workspace(*self._sizes), np.empty((len(queries), WORK_COLUMNS), np.int64)
+        patience = _LEAST_PATIENCE + self.tables.blocks * structs.BLOCK_ROWS // (10 * cost)
+        space, work = (
+            _WORKSPACES.take(self._sizes),
+            np.empty((len(queries), WORK_COLUMNS), np.int64),
+        )
         kernels.bounds.search.sweep(
-            *(self._address, queries, floors, radii, request.listed, request.only_listed),
+            *(self._struct, queries, floors, radii, request.selection.struct),
             *(allowed, request.k, first_block, patience, space.floats, *space.outputs, work),
         )
         answers = space.answers(work)
-        _idle.append(space)
+        _WORKSPACES.give_back(space)
         return answers
 
     def probe(
         self, queries: np.ndarray, request: Request, plan: CellPlan, floors: np.ndarray = NO_FLOORS
     ) -> Answers:
         """The best rows of the nearest cells. A query that meets no limit has the method BOUNDS."""
-        space, parts = _workspace(*self._sizes), []
-        wanted = (request.listed, request.only_listed, request.k, request.radius, *plan)
+        space, parts = _WORKSPACES.take(self._sizes), []
+        wanted = (request.selection.struct, request.k, request.radius, *plan)
         memory = (space.floats, space.stamps, *space.outputs)
         while True:  # The kernel stops when another answer might not fit.
             work = np.empty((len(queries), WORK_COLUMNS), np.int64)
             done = kernels.bounds.search.probe(
-                self._address, queries, floors, *wanted, *memory, work
+                self._struct, queries, floors, *wanted, *memory, work
             )
             parts.append(space.answers(work[:done]))
             if done == len(queries):
-                _idle.append(space)
+                _WORKSPACES.give_back(space)
                 return Answers.joined(parts)
             queries, floors = queries[done:], floors[done:]
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,10 +14,11 @@ from hashstore.engine.tuning.calibration import far_recalls, left_out_counts, re
 from hashstore.engine.tuning.fitting import Goal
 from hashstore.kinds.vectors.axes import Axes, sample_size
 from hashstore.kinds.vectors.bounded import Bounded
-from hashstore.kinds.vectors.outline_tables import Shelf
+from hashstore.kinds.vectors.outline_tables import OutlineTables
 from hashstore.kinds.vectors.outliner import Outliner
 from hashstore.kinds.vectors.prober import Effort, Prober
 from hashstore.kinds.vectors.scan import Scanner
+from hashstore.memo import memoized_property
 from hashstore.storage.machine import work_seconds
 from hashstore.storage.snapshot import Snapshot
 
@@ -91,8 +91,8 @@ class Experiment:
         self.outlines = outliner.derive(self.space, self.vectors)
         self.outliner = outliner.with_cells(self.space, self.axes, self.outlines, others, rng)
         self.outliner.assign_cells(self.outlines)
-        shelf = Shelf([], outliner.stages, 0).with_rows(self.outlines, self.outliner.cells)
-        self.bounded = Bounded(self.scanner, self.outliner, shelf)
+        tables = OutlineTables.of(self.outlines, self.outliner.cells)
+        self.bounded = Bounded(self.scanner, self.outliner, tables)
 
     def sample(self, count: int) -> np.ndarray:
         """Up to `count` of the vectors, in random order."""
@@ -162,18 +162,18 @@ class Experiment:
             self.floors = np.concatenate([self.floors, reaches(nearest, count, math.inf)])
             self.left_out = np.concatenate([self.left_out, np.full(len(queries), count)])
 
-    @cached_property
+    @memoized_property
     def hard(self) -> np.ndarray:
         """The half of the ordinary samples with the greatest reach. Methods are fitted to them."""
         return np.sort(np.argsort(self.reach[: self.ordinary], kind="stable")[self.ordinary // 2 :])
 
-    @cached_property
+    @memoized_property
     def furthest(self) -> np.ndarray:
         """The tenth of the ordinary samples with the greatest reach."""
         order = np.argsort(self.reach[: self.ordinary], kind="stable")
         return np.sort(order[int((1 - _FURTHEST_SHARE) * self.ordinary) :])
 
-    @cached_property
+    @memoized_property
     def pairs(self) -> Pairs:
         most = min(_MOST_PAIRS, _MOST_PAIR_VALUES // self.space.dim)
         drawn = self.rng.permutation(len(self.truth.rows))[:most]

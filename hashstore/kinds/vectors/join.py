@@ -14,11 +14,12 @@ import numpy as np
 
 from hashstore.engine.joins.join import RowPairs, Side
 from hashstore.engine.search.request import NO_LIMIT, Answers, Request, in_threads
+from hashstore.engine.search.selection import Selection
 from hashstore.kernels.bounds.structs import BLOCK_ROWS
 from hashstore.kernels.vectors.structs import METHOD, SCAN
 from hashstore.kinds.vectors.axes import Axes, sample_size
 from hashstore.kinds.vectors.bounded import Bounded
-from hashstore.kinds.vectors.outline_tables import OutlineTable, Shelf, table_words
+from hashstore.kinds.vectors.outline_tables import OutlineTable, OutlineTables, table_words
 from hashstore.kinds.vectors.outliner import Outliner
 from hashstore.kinds.vectors.scan import NO_FLOORS, Scanner
 from hashstore.kinds.vectors.space import Space
@@ -60,8 +61,8 @@ class _Block:
             pieces = side.blocks(max(_VALUES_PER_PIECE // space.dim, 1))
             outlines = np.concatenate([outliner.derive(space, _vectors(part)) for part in pieces])
             table = OutlineTable(table_words(outlines, 0, side.rows), len(side.rows), 0)
-            shelf = Shelf([table], outliner.stages, len(side.items))
-            self._bounded = Bounded(self._scanner, outliner, shelf)
+            tables = OutlineTables([table], outliner.stages, len(side.items))
+            self._bounded = Bounded(self._scanner, outliner, tables)
 
     def pairs(self, task: _Task) -> Iterator[RowPairs]:
         """A chunk for each call of a kernel."""
@@ -72,7 +73,7 @@ class _Block:
             left = np.flatnonzero(found.work[:, METHOD] == SCAN)
         for first in range(task.first, len(self._side.rows) if len(left) else 0, _SCANNED_ROWS):
             listed = np.sort(self._side.rows[first : first + _SCANNED_ROWS])
-            request = self._request._replace(listed=listed, only_listed=True)
+            request = self._request.selecting(Selection(listed, only_listed=True))
             yield self._as_pairs(task, left, self._scanner.search(queries[left], request))
 
     def _as_pairs(self, task: _Task, asked: np.ndarray, found: Answers) -> RowPairs:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,6 +20,7 @@ from hashstore.kinds.vectors.outline_tables import table_sources
 from hashstore.kinds.vectors.outliner import Outliner
 from hashstore.kinds.vectors.prober import Effort, Plan
 from hashstore.kinds.vectors.space import Space
+from hashstore.memo import memoized_property
 from hashstore.storage.snapshot import Snapshot
 
 _FORMAT_1_MORE_RUNGS, _FORMAT_1_GROWTH = 16, 2**0.25
@@ -98,11 +98,11 @@ class Model:
         outliner = self.outliner
         return {"axes": min(outliner.directions.shape), "cells": outliner.cells} if outliner else {}
 
-    @cached_property
+    @memoized_property
     def _own_bytes(self) -> int:
         return self.approximation.method.row_bytes if self.approximation else 0
 
-    @cached_property
+    @memoized_property
     def row_bytes(self) -> int:
         size = self._own_bytes + (4 * self.outliner.words if self.outliner else 0)
         # A method reads its own bytes at random, so each row starts on a cache line.
@@ -141,7 +141,7 @@ class Model:
         """
         manifest, goal = snapshot.manifest, self.goal
         live = manifest.rows - manifest.dead_rows
-        eligible = request.eligible(live)
+        eligible = request.selection.eligible(live)
         if self.approximation is None or not eligible or not goal.covers(request, snapshot):
             return None
         method, efforts, schedule, measured_rows = self.approximation

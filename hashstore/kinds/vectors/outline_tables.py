@@ -19,9 +19,9 @@ from typing import NamedTuple
 import numpy as np
 
 from hashstore.engine.tables.building import PlainSource
-from hashstore.kernels.bounds import structs
-from hashstore.kernels.bounds.structs import BLOCK_ROWS, CELL, OFFSET, REST, STAGE_WORDS
-from hashstore.kinds.vectors.axes import on_cache_lines
+from hashstore.kernels.bounds.structs import BLOCK_ROWS, CELL, OFFSET, REST, STAGE_WORDS, TABLE
+from hashstore.kernels.memory import structs
+from hashstore.kinds.vectors.axes import aligned_zeros
 
 _PADDING_WORDS = 12
 _MOST_TABLE_BYTES = 1 << 30
@@ -46,7 +46,7 @@ def table_words(outlines: np.ndarray, cells: int, rows: np.ndarray | None = None
     count, stages = len(outlines), stages_of(outlines)
     blocks, end = -(-count // BLOCK_ROWS), stages * STAGE_WORDS
     lanes = blocks * BLOCK_ROWS
-    words = on_cache_lines((_PADDING_WORDS + lanes * (2 + end) + cells + 1,), np.int32, skew=16)
+    words = aligned_zeros((_PADDING_WORDS + lanes * (2 + end) + cells + 1,), np.int32, skew=16)
     offsets, lane_rows, staged, starts = np.split(
         words[_PADDING_WORDS:], [lanes, 2 * lanes, lanes * (2 + end)]
     )
@@ -77,28 +77,26 @@ def table_sources(outlines: np.ndarray, cells: int) -> list[PlainSource]:
     return [PlainSource(partial(table_words, outlines[start:stop], cells)) for start, stop in spans]
 
 
-class Shelf:
+def tables_in_memory(outlines: np.ndarray, cells: int, first_row: int = 0) -> list[OutlineTable]:
+    return [
+        OutlineTable(table_words(outlines[start:stop], cells), stop - start, first_row + start)
+        for start, stop in table_spans(len(outlines), stages_of(outlines))
+    ]
+
+
+class OutlineTables:
     """Tables as the kernels see them. Together they hold the rows below `covered`."""
 
     def __init__(self, tables: Iterable[OutlineTable], stages: int, covered: int) -> None:
-        self.tables, self.covered, self.blocks = list(tables), covered, 0
-        described = []
-        for words, count, first_row in self.tables:
+        self.covered, self.blocks, described = covered, 0, []
+        for words, count, first_row in tables:
             blocks = -(-count // BLOCK_ROWS)
-            start, size = words.ctypes.data + 4 * _PADDING_WORDS, 4 * BLOCK_ROWS * blocks
-            parts = (start + size * part for part in (0, 1, 2, 2 + stages * STAGE_WORDS))
+            starts = (BLOCK_ROWS * blocks * part for part in (0, 1, 2, 2 + stages * STAGE_WORDS))
+            parts = (words[_PADDING_WORDS + start :] for start in starts)
             described.append((*parts, blocks, first_row, self.blocks))
             self.blocks += blocks
-        self._records = np.array(described, structs.TABLE)
-        self.address = self._records.ctypes.data
+        self.structs = structs(TABLE, described)
 
-    def with_rows(self, outlines: np.ndarray, cells: int) -> Shelf:
-        """A shelf that also covers the next rows, with these outlines, in tables held in memory."""
-        stages = stages_of(outlines)
-        more = [
-            OutlineTable(
-                table_words(outlines[start:stop], cells), stop - start, self.covered + start
-            )
-            for start, stop in table_spans(len(outlines), stages)
-        ]
-        return Shelf(self.tables + more, stages, self.covered + len(outlines))
+    @staticmethod
+    def of(outlines: np.ndarray, cells: int) -> OutlineTables:
+        return OutlineTables(tables_in_memory(outlines, cells), stages_of(outlines), len(outlines))

@@ -9,13 +9,11 @@ from __future__ import annotations
 import dataclasses
 import math
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from hashstore import kernels
-from hashstore.engine.stable_property import stable_property
 from hashstore.kernels.bounds import structs
 from hashstore.kernels.bounds.structs import (
     BLOCK_ROWS,
@@ -29,10 +27,12 @@ from hashstore.kernels.bounds.structs import (
     STEP,
     TRAILING_WORDS,
 )
+from hashstore.kernels.memory import struct
 from hashstore.kinds.vectors.axes import Axes, in_blocks
-from hashstore.kinds.vectors.outline_tables import Shelf, stages_of
+from hashstore.kinds.vectors.outline_tables import OutlineTables, stages_of
 from hashstore.kinds.vectors.scan import Scanner
 from hashstore.kinds.vectors.space import Space
+from hashstore.memo import memoized_property
 
 _UNIT_ROUNDOFF = 2.0**-24
 # A row's outline has enough stages for the first share of the variance, and a centre's for the
@@ -90,28 +90,25 @@ class Outliner:
         """The number of 32-bit words in an outline."""
         return self.stages * STAGE_WORDS + TRAILING_WORDS
 
-    @cached_property
+    @memoized_property
     def scratch_floats(self) -> int:
         """The room that a kernel needs to project one vector."""
         return 2 * len(self.mean) + self.directions.shape[1] + STAGE_AXES
 
-    @cached_property
-    def address(self) -> int:
-        return self._record[0].ctypes.data
-
-    @stable_property
-    def _record(self) -> tuple[Any, ...]:
-        """The kernels' OUTLINER record, and then the memory that its addresses point into."""
+    @memoized_property
+    def struct(self) -> np.ndarray:
         mean, blocks = np.array(self.mean, np.float64), in_blocks(self.directions)
-        centre_stages, offsets = stages_of(self.centres), np.array(self.centre_offsets, np.float32)
-        centres = Shelf([], centre_stages, 0).with_rows(self.centres, 0)
+        centres, offsets = (
+            OutlineTables.of(self.centres, 0),
+            np.array(self.centre_offsets, np.float32),
+        )
         dim, axes = self.directions.shape
         error = (math.sqrt(axes) * (dim + 4) + 64) * _UNIT_ROUNDOFF
-        fields = (
-            *(mean.ctypes.data, blocks.ctypes.data, self.stages, centres.address, self.cells),
-            *(centre_stages, offsets.ctypes.data, self.scale, error),
+        return struct(
+            structs.OUTLINER,
+            *(mean, blocks, self.stages, centres.structs, self.cells),
+            *(stages_of(self.centres), offsets, self.scale, error),
         )
-        return np.array([fields], structs.OUTLINER), mean, blocks, centres, offsets
 
     def derive(self, space: Space, vectors: np.ndarray) -> np.ndarray:
         """The outline of each vector."""
@@ -120,15 +117,13 @@ class Outliner:
         for start in range(0, len(vectors), _ROWS_PER_CALL):
             span = slice(start, start + _ROWS_PER_CALL)
             source = Scanner(space, vectors[span])
-            kernels.bounds.outlines.outline_rows(
-                source.address, self.address, floats, outlines[span]
-            )
+            kernels.bounds.outlines.outline_rows(source.struct, self.struct, floats, outlines[span])
         self.assign_cells(outlines)
         return outlines
 
     def assign_cells(self, outlines: np.ndarray) -> None:
         for start in range(0, len(outlines) if self.cells else 0, _ROWS_PER_CALL):
-            kernels.bounds.outlines.assign_cells(self.address, outlines[start:][:_ROWS_PER_CALL])
+            kernels.bounds.outlines.assign_cells(self.struct, outlines[start:][:_ROWS_PER_CALL])
 
     def with_cells(
         self,

@@ -6,6 +6,7 @@ import numpy as np
 
 from hashstore import kernels
 from hashstore.engine.search.request import Answers, Request, even_spans, in_threads
+from hashstore.kernels.memory import struct
 from hashstore.kernels.vectors import structs
 from hashstore.kernels.vectors.structs import PANEL_QUERIES, RUN_VALUES, TILE_ROWS
 from hashstore.kinds.vectors.space import Space
@@ -30,16 +31,14 @@ class Scanner:
         vectors: np.ndarray,
         tombstones: np.ndarray = _NO_TOMBSTONES,
     ) -> None:
-        self.space, self.vectors, self._tombstones = space, vectors, tombstones
+        self.space, self.vectors = space, vectors
         layout = (
             len(vectors),
             space.dim,
             structs.DTYPES.index(space.dtype),
             structs.METRICS.index(space.metric),
         )
-        fields = (vectors.ctypes.data, *layout, tombstones.ctypes.data, len(tombstones))
-        self._record = np.array([fields], structs.VECTORS)
-        self.address = self._record.ctypes.data
+        self.struct = struct(structs.VECTORS, vectors, *layout, tombstones, len(tombstones))
 
     def search(
         self,
@@ -61,7 +60,8 @@ class Scanner:
 
     def _block(self, queries: np.ndarray, request: Request, floors: np.ndarray) -> Answers:
         count, dim = queries.shape
-        total = len(request.listed) if request.only_listed else len(self.vectors)
+        selection = request.selection
+        total = len(selection.listed) if selection.only_listed else len(self.vectors)
         centre, memory = _NO_CENTRE, np.empty(2 * (dim + RUN_VALUES), np.float32)
         if count >= _FEWEST_FOR_PANELS:
             centre = np.zeros(dim)
@@ -70,12 +70,12 @@ class Scanner:
             padded = count + PANEL_QUERIES
             memory = np.zeros((1 + TILE_ROWS + padded) * dim + 2 * padded, np.float32)
         heaps = _Heaps(floors.tolist() or [-np.inf] * count, request)
-        wanted = (centre, request.listed, request.only_listed, request.k)
+        wanted = (centre, selection.struct, request.k)
         done, stride = 0, max(_PRODUCTS_PER_CALL // (max(count, PANEL_QUERIES) * dim), TILE_ROWS)
         while done < total:
             stop = min(done + stride, total)
             done = kernels.vectors.scan.scan(
-                self.address, queries, *wanted, done, stop, memory, *heaps.arrays
+                self.struct, queries, *wanted, done, stop, memory, *heaps.arrays
             )
             if done < stop:
                 heaps.grow()

@@ -1,98 +1,108 @@
-"""Chooses how a request is answered on one snapshot, and holds what that takes."""
+"""Chooses how a request is answered on one snapshot."""
 
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Callable
+from typing import cast
 
 import numpy as np
 
-from hashstore.engine.rows import rows
+from hashstore.engine.kind import Search
+from hashstore.engine.rows import keys, rows
 from hashstore.engine.search.request import Answers, Request
+from hashstore.engine.tables.tail import Run, tail_runs
 from hashstore.engine.tuning.fitting import sound_tuning, stored_tuning
 from hashstore.errors import CorruptionError, InputError
+from hashstore.kernels.vectors.structs import QSRANK
 from hashstore.kinds.vectors.bounded import Bounded
+from hashstore.kinds.vectors.methods.qsrank import QsRankProber
 from hashstore.kinds.vectors.model import Model
-from hashstore.kinds.vectors.outline_tables import OutlineTable, Shelf, table_spans
+from hashstore.kinds.vectors.outline_tables import (
+    OutlineTable,
+    OutlineTables,
+    table_spans,
+    tables_in_memory,
+)
 from hashstore.kinds.vectors.outliner import Outliner
 from hashstore.kinds.vectors.prober import Indexed, Prober
 from hashstore.kinds.vectors.scan import Scanner
 from hashstore.kinds.vectors.space import Space
-from hashstore.storage.snapshot import Snapshot
+from hashstore.results import Hits
+from hashstore.storage.snapshot import Snapshot, View, per_segments, per_snapshot
 from hashstore.storage.tables import PLAIN, Segment
 
-# Rows of the tail are measured one by one until there are this many. Then they get a table in
-# memory, which later snapshots share.
+# Rows of the tail are measured one by one until there are this many.
 _MOST_UNCOVERED = 128
-_WITH_TAIL = "outlines with the tail"
-
-Search = Callable[[np.ndarray, int], Answers]
 
 
-class Searcher:
-    """The scanner, bounds and prober of one snapshot.
+def prepare(view: View, space: Space, request: Request) -> Search:
+    if request.method != "scan" and (request.recall < 1 or request.method != "auto"):
+        model = stored_tuning(view, Model.load)
+        if request.method != "auto":
+            model = tuned_for(model, request.method, f"method={request.method!r}")
+        if model and request.method != "bounds" and (plan := model.plan_search(request, view)):
+            search = _prober(view, space, model).search
 
-    The snapshot's cache holds this object. So it takes the snapshot as an argument and does not
-    store it: a reference cycle would keep the files open.
-    """
+            def approximate(queries: np.ndarray, threads: int) -> Answers:
+                if not len(queries):
+                    return Answers.empty(0, np.float64)
+                found = search(queries, plan, threads)
+                return found if plan.request.k == request.k else found.first(request.k)
 
-    def __init__(self, space: Space, snapshot: Snapshot, is_committed: bool) -> None:
-        vectors = snapshot.array(rows.ITEMS).bytes.view(space.dtype).reshape(-1, space.dim)
-        self.scanner = Scanner(space, vectors, snapshot.tombstones.value)
-        self._is_committed = is_committed
-        self._bounded: Bounded | None = None
-        self._prober: Prober | None = None
+            return approximate
+    exact: Bounded | Scanner | None = None
+    if request.method != "scan" and (model := sound_tuning(view, Model.load)):
+        # The scan needs no table, so it serves if one is missing or known to be damaged.
+        with contextlib.suppress(CorruptionError):
+            exact = _bounded(view, space, model)
+    answer = (exact or scanner_of(view, space)).search
+    return lambda queries, threads: answer(queries, request, threads)
 
-    def route(self, snapshot: Snapshot, request: Request) -> Search:
-        """The function that answers this request, given queries and a number of threads."""
-        if request.method != "scan" and (request.recall < 1 or request.method != "auto"):
-            model = stored_tuning(snapshot, Model.load)
-            if request.method != "auto":
-                model = tuned_for(model, request.method, f"method={request.method!r}")
-            plan = None
-            if model is not None and request.method != "bounds":
-                plan = model.plan_search(request, snapshot)
-            if model is not None and plan is not None:
-                search = self.prober(snapshot, model).search
-                if plan.request.k == request.k:
-                    return lambda queries, threads: search(queries, plan, threads)
-                return lambda queries, threads: search(queries, plan, threads).first(request.k)
-        exact: Bounded | Scanner | None = None
-        if request.method != "scan" and (model := sound_tuning(snapshot, Model.load)):
-            # The scan needs no table, so it serves if one is missing or known to be damaged.
-            with contextlib.suppress(CorruptionError):
-                exact = self.bounded(snapshot, model)
-        answer = (exact or self.scanner).search
-        return lambda queries, threads: answer(queries, request, threads)
 
-    def bounded(self, snapshot: Snapshot, model: Model) -> Bounded | None:
-        if self._bounded is None and model.outliner is not None:
-            shelf = self._shelf(snapshot, model, model.outliner)
-            self._bounded = Bounded(self.scanner, model.outliner, shelf)
-        return self._bounded
+def rank(view: View, space: Space, query: np.ndarray, k: int, epsilon: float | None) -> Hits:
+    model = tuned_for(stored_tuning(view, Model.load), "qsrank", "rank")
+    found, costs = cast(QsRankProber, _prober(view, space, model)).rank(query, k, epsilon)
+    return Hits(keys.keys_of(view, found), costs, [QSRANK, 0, view.manifest.rows, 0])
 
-    def prober(self, snapshot: Snapshot, model: Model) -> Prober:
-        assert model.approximation is not None
-        if self._prober is None:
-            derived, segments = rows.fixed_width(snapshot, rows.DERIVED), _own_segments(snapshot)
-            indexed = Indexed(self.scanner, self.bounded(snapshot, model), derived, segments)
-            self._prober = model.approximation.method.prober(indexed)
-        return self._prober
 
-    def _shelf(self, snapshot: Snapshot, model: Model, outliner: Outliner) -> Shelf:
-        cache, total = snapshot.stored_segments.cache, snapshot.manifest.rows
-        if Shelf not in cache:
-            tables = [
-                table for segment in snapshot.segments for table in _outlines(segment, outliner)
-            ]
-            cache[Shelf] = Shelf(tables, outliner.stages, snapshot.tail_start)
-        shelf = cache.get(_WITH_TAIL, cache[Shelf])
-        if total - shelf.covered > _MOST_UNCOVERED:
-            tail = verified_derived(snapshot, cache[Shelf].covered, total)
-            shelf = cache[Shelf].with_rows(model.outlines(tail), outliner.cells)
-            if self._is_committed:  # Uncommitted rows may be rolled back, so are not shared.
-                cache[_WITH_TAIL] = shelf
-        return shelf
+@per_snapshot()
+def scanner_of(snapshot: Snapshot, space: Space) -> Scanner:
+    vectors = snapshot.array(rows.ITEMS).bytes.view(space.dtype).reshape(-1, space.dim)
+    return Scanner(space, vectors, snapshot.tombstones.value)
+
+
+@per_snapshot()
+def _bounded(view: View, space: Space, model: Model) -> Bounded | None:
+    outliner = model.outliner
+    if outliner is None:
+        return None
+
+    def build(start: int, stop: int) -> list[OutlineTable]:
+        outlines = model.outlines(verified_derived(view, start, stop))
+        return tables_in_memory(outlines, outliner.cells, start)
+
+    tail = tail_runs(view, outliner, view.tail_start, view.manifest.rows, build, _MOST_UNCOVERED)
+    return Bounded(scanner_of(view, space), outliner, _outline_tables(view, outliner, tail))
+
+
+@per_segments(most=4)
+def _outline_tables(view: View, outliner: Outliner, tail: tuple[Run, ...]) -> OutlineTables:
+    tables = [table for segment in view.segments for table in _outlines(segment, outliner)]
+    tables += [table for run in tail for table in run.table]
+    return OutlineTables(tables, outliner.stages, tail[-1].stop if tail else view.tail_start)
+
+
+@per_snapshot()
+def _prober(view: View, space: Space, model: Model) -> Prober:
+    assert model.approximation is not None
+    segments = [
+        segment._replace(tables=[one for one in segment.tables if one.bucket_bits != PLAIN])
+        for segment in view.segments
+    ]
+    exact = scanner_of(view, space), _bounded(view, space, model)
+    return model.approximation.method.prober(
+        Indexed(*exact, rows.fixed_width(view, rows.DERIVED), segments)
+    )
 
 
 def verified_derived(snapshot: Snapshot, start: int, stop: int) -> np.ndarray:
@@ -108,17 +118,6 @@ def _outlines(segment: Segment, outliner: Outliner) -> list[OutlineTable]:
         OutlineTable(table.words, stop - start, segment.start + start)
         for table, (start, stop) in zip(segment.tables[-len(spans) :], spans, strict=True)
     ]
-
-
-def _own_segments(snapshot: Snapshot) -> list[Segment]:
-    """The segments with only the approximate method's tables."""
-    cache = snapshot.stored_segments.cache
-    if Indexed not in cache:
-        cache[Indexed] = [
-            segment._replace(tables=[one for one in segment.tables if one.bucket_bits != PLAIN])
-            for segment in snapshot.segments
-        ]
-    return cache[Indexed]
 
 
 def tuned_for(model: Model | None, method: str, user: str) -> Model:

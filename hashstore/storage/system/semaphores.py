@@ -96,7 +96,7 @@ class _Semaphore:
 
 
 class _Guard:
-    """The file lock for the readers' semaphore. Threads share it, so they must hold the gate."""
+    """The file lock for the readers' semaphore. Threads share it, so it needs `LMDB_LOCK`."""
 
     def __init__(self, data: Path, header: _Header) -> None:
         self.header = header

@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hashstore.engine.search.request import NO_LIMIT, Answers
+from hashstore.engine.search.selection import Selection
 from hashstore.engine.tuning.fitting import assured_recall, recalls
 from hashstore.kernels.hamming.structs import LOOKUPS, MIH
 from hashstore.kinds.codes.layout import Tuning
@@ -72,7 +73,7 @@ def tune_stopping(
         return None
     stopping, points = measured
 
-    plan = trial.plan._replace(recall=goal.recall, gains=stopping.gains())
+    plan = trial.plan.but(recall=goal.recall, gains=stopping.gains())
     before, after = trial.seconds((searcher, trial.plan), (searcher, plan))
     if after > WORTH_THE_RECALL * before and not forced:
         return None
@@ -135,9 +136,9 @@ def _measure(
     furthest = np.concatenate([group.furthest for group in groups])
     usual = np.quantile(furthest, [_RARE, 1 - _RARE]).astype(int).tolist()
     recall, points = trial.goal.recall, []
-    probing = Plan.exact(trial.goal.k, trial.radius).by(MIH)._replace(recall=recall)
+    probing = Plan.exact(trial.goal.k, trial.radius).by(MIH).but(recall=recall)
     for gain in _GAINS:
-        plan = probing._replace(gains=Stopping(substrings, gain, *usual).gains())
+        plan = probing.but(gains=Stopping(substrings, gain, *usual).gains())
         for place, group in enumerate(groups):
             found = Answers.joined(_one_by_one(searcher, group.queries, group.left_out, plan))
             measured = recalls(group.truth, found)
@@ -155,6 +156,6 @@ def _one_by_one(
     searcher: Searcher, queries: np.ndarray, left_out: list[np.ndarray], plan: Plan
 ) -> list[Answers]:
     return [
-        searcher.many(queries[number : number + 1], plan._replace(listed=rows), 1)
+        searcher.many(queries[number : number + 1], plan.but(selection=Selection(rows)), 1)
         for number, rows in enumerate(left_out)
     ]

@@ -140,7 +140,7 @@ def _radii(trial: Trial, candidate: Candidate) -> list[int]:
 def _measured_costs(trial: Trial, searcher: Searcher) -> Costs:
     usual, rows = searcher.costs, len(trial.codes)
     queries = trial.queries.take(range(_CALIBRATION_QUERIES), axis=0, mode="wrap")
-    scanning = trial.plan.by(SCAN)._replace(k=10)
+    scanning = trial.plan.by(SCAN).but(k=10)
     without_planes = Searcher(trial.codes, Directory([], usual, trial.metric))
     alone, from_planes = (
         min(timed(partial(own.many, query[None], scanning, 1)) for query in queries[:3])
@@ -156,7 +156,7 @@ def _measured_costs(trial: Trial, searcher: Searcher) -> Costs:
         for r in range(trial.radius, 0, -1)
         if modelled_cost(lengths, rows, r, usual) < pooled * 1e9
     )
-    probing = trial.plan.by(MIH)._replace(k=10, radius=next(affordable, 0))
+    probing = trial.plan.by(MIH).but(k=10, radius=next(affordable, 0))
     found = []
     seconds = timed(lambda: found.append(searcher.many(queries, probing, 1)))
     _, lookups, postings, verified = found[0].work.sum(axis=0).tolist()

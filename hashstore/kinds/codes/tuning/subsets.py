@@ -161,7 +161,7 @@ def _build_subsets(
         subset_recall=(1 - misses).clip(0),
     )
     plan = trial.plan.by(VARLEN, len(design.subsets))
-    as_planned = plan._replace(options=plan.options & ~FORCED)
+    as_planned = plan.but(options=plan.options & ~FORCED)
     return _Subsets(tuning, trial.build(tuning, searcher), as_planned, 1 - design.misses[:, -1])
 
 

@@ -8,7 +8,7 @@ from collections.abc import Callable
 import numpy as np
 
 from hashstore.engine.rows import rows
-from hashstore.engine.rows.keys import KeyMap
+from hashstore.engine.rows.keys import key_map_of
 from hashstore.engine.search.request import NO_LIMIT, Answers, thread_count
 from hashstore.engine.tables.building import build_table
 from hashstore.engine.tuning.fitting import Goal
@@ -48,7 +48,7 @@ class Trial:
     ) -> None:
         self.metric, self.bits, self.goal = metric, metric.bits, goal
         self.radius = metric.whole_radius(goal.radius)
-        self._tombstones, self._owners = snapshot.tombstones.value, KeyMap.of(snapshot).owners
+        self._tombstones, self._owners = snapshot.tombstones.value, key_map_of(snapshot).owners
         tables = len(Tuning().lengths(self.bits, len(codes))) + 1
         self.codes = codes[: _MOST_POSTINGS // tables]
         self.is_whole = len(self.codes) == len(codes)
@@ -91,7 +91,7 @@ class Trial:
             block = self.queries.take(range(done, done + _TIMED_BLOCK), axis=0, mode="wrap")
             block = block[: len(self.queries)]
             for number, (searcher, plan) in turns:
-                bounded = plan._replace(k=min(plan.k, _MOST_HITS // _TIMED_BLOCK))
+                bounded = plan.but(k=min(plan.k, _MOST_HITS // _TIMED_BLOCK))
                 totals[number] += timed(functools.partial(searcher.many, block, bounded, 1))
             done += len(block)
             turns.reverse()
@@ -105,7 +105,7 @@ class Trial:
         k = k or self.goal.k
         if k == NO_LIMIT:
             k = max(_MOST_HITS // count, 1)
-            plan = plan._replace(k=k + (self._own_owners is not None))
+            plan = plan.but(k=k + (self._own_owners is not None))
         else:
             count = min(count, max(_MOST_HITS // k, _TIMED_BLOCK))
         found = searcher.many(self.queries[:count], plan, thread_count(None))

@@ -9,14 +9,14 @@ from __future__ import annotations
 import dataclasses
 import math
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from hashstore import kernels
-from hashstore.engine.stable_property import stable_property
 from hashstore.engine.tables.building import TableSource, hashed_bucket_bits
+from hashstore.kernels.memory import struct
 from hashstore.kernels.vectors import structs
 from hashstore.kernels.vectors.structs import CANDIDATES, DISTANCE_CALLS, LOOKUPS, TABLE_GROUP
 from hashstore.kinds.vectors.axes import in_blocks
@@ -33,6 +33,7 @@ from hashstore.kinds.vectors.methods.sketches import (
 from hashstore.kinds.vectors.prober import LOOKUP_COST, Effort, Indexed, Prober
 from hashstore.kinds.vectors.scan import Scanner
 from hashstore.kinds.vectors.space import Space
+from hashstore.memo import memoized_property
 
 _TABLE_COUNTS = (16, 32, 64)
 # Each shape is the number of lattices in one table, and of the principal axes that they see.
@@ -98,7 +99,7 @@ class Lattices(SketchMethod):
         words = 2 + (len(indexed.derived) >> 6)
         search = kernels.vectors.lattice.search
         return _LatticeProber(
-            indexed, self, KernelSettings(search, self._floats, words, self._address)
+            indexed, self, KernelSettings(search, self._floats, words, self.struct)
         )
 
     def scaled(self, efforts: list[Effort], thinning: float, growth: float) -> list[Effort]:
@@ -128,7 +129,7 @@ class Lattices(SketchMethod):
         criteria = np.empty((1, self.tables), np.float32) if criteria is None else criteria
         floats = np.empty(self._floats, np.float32)
         kernels.vectors.lattice.hash_rows(
-            source.address, self.sketcher.address, self._address, floats, derived, criteria
+            source.struct, self.sketcher.struct, self.struct, floats, derived, criteria
         )
         return derived
 
@@ -150,12 +151,8 @@ class Lattices(SketchMethod):
     def _floats(self) -> int:
         return self.sketcher.scratch_floats + self.offsets.size
 
-    @cached_property
-    def _address(self) -> int:
-        return self._record[0].ctypes.data
-
-    @stable_property
-    def _record(self) -> tuple[np.ndarray, ...]:
+    @memoized_property
+    def struct(self) -> np.ndarray:
         offsets, mixing = _by_lane(self.offsets), _by_lane(self.views)
         if self.mixed_axes:
             mixing = in_blocks(mixing.T)
@@ -163,8 +160,7 @@ class Lattices(SketchMethod):
             (*self.offsets.shape[:2], self.mixed_axes),
             1 / self.width / self.sketcher.scale,
         )
-        fields = (*shape, mixing.ctypes.data, offsets.ctypes.data, inverse)
-        return np.array([fields], structs.LATTICES), mixing, offsets
+        return struct(structs.LATTICES, *shape, mixing, offsets, inverse)
 
 
 class _LatticeProber(SketchProber):

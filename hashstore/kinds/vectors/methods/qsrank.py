@@ -12,6 +12,7 @@ import numpy as np
 
 from hashstore import kernels
 from hashstore.engine.search.request import NO_LIMIT
+from hashstore.engine.search.selection import EVERY_ROW
 from hashstore.engine.tables.building import TableSource
 from hashstore.kernels.vectors.structs import CANDIDATES, CHECK_BITS, DISTANCE_CALLS, LOOKUPS
 from hashstore.kinds.vectors.experiment import Experiment
@@ -113,12 +114,15 @@ class QsRankProber(SketchProber):
         self, query: np.ndarray, k: int, radius: float | None
     ) -> tuple[np.ndarray, np.ndarray]:
         """The rows with the k best QsRank scores, and their negative logarithms."""
-        space, epsilon = self.workspace(), self.method.filters.epsilon if radius is None else radius
+        space = self.workspaces.take(self.sizes)
+        epsilon = self.method.filters.epsilon if radius is None else radius
         outputs = (space.heap, space.distances, space.rows)
-        kernels.vectors.qsrank.rank(self.address, query, k, epsilon, space.floats, *outputs)
+        kernels.vectors.qsrank.rank(
+            self.struct, query, EVERY_ROW.struct, k, epsilon, space.floats, *outputs
+        )
         count = space.heap["count"][0]
         found = space.rows[:count].copy(), space.distances[:count].copy()
-        self.idle.append(space)
+        self.workspaces.give_back(space)
         return found
 
 

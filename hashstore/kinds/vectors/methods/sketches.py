@@ -6,22 +6,24 @@ import dataclasses
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from hashstore import kernels
 from hashstore.engine.search.request import Answers, Request
-from hashstore.engine.stable_property import stable_property
+from hashstore.engine.search.workspaces import Pool
+from hashstore.engine.tables.building import hash_tables
+from hashstore.kernels.memory import struct
 from hashstore.kernels.vectors import structs
 from hashstore.kernels.vectors.structs import CODE_BYTES, FIRST_AXIS, SKETCH_BLOCK
-from hashstore.kinds.vectors.axes import in_blocks, on_cache_lines
+from hashstore.kinds.vectors.axes import aligned_zeros, in_blocks
 from hashstore.kinds.vectors.experiment import Experiment
 from hashstore.kinds.vectors.methods.base import Method
 from hashstore.kinds.vectors.prober import Effort, Indexed, Prober
 from hashstore.kinds.vectors.scan import Scanner
 from hashstore.kinds.vectors.space import Space
+from hashstore.memo import memoized_property
 
 EPSILON_HEADROOM = 1.25
 _WIDEST_SKETCH = 256
@@ -69,20 +71,15 @@ class Sketcher:
         """The room that a kernel needs to project one vector."""
         return 2 * sum(self.directions.shape)
 
-    @cached_property
-    def address(self) -> int:
-        return self._record[0].ctypes.data
-
-    @stable_property
-    def _record(self) -> tuple[np.ndarray, ...]:
+    @memoized_property
+    def struct(self) -> np.ndarray:
         mean, blocks = np.array(self.mean, np.float64), in_blocks(self.directions)
-        fields = (mean.ctypes.data, blocks.ctypes.data, self.sketch_bytes, self.scale)
-        return np.array([fields], structs.SKETCHER), mean, blocks
+        return struct(structs.SKETCHER, mean, blocks, self.sketch_bytes, self.scale)
 
     def derive(self, space: Space, vectors: np.ndarray) -> np.ndarray:
         source, sketches = Scanner(space, vectors), empty_rows(len(vectors), self.sketch_bytes)
         floats = np.empty(self.scratch_floats, np.float32)
-        kernels.vectors.sketch.sketch_rows(source.address, self.address, floats, sketches)
+        kernels.vectors.sketch.sketch_rows(source.struct, self.struct, floats, sketches)
         return sketches
 
 
@@ -92,7 +89,7 @@ def empty_rows(count: int, row_bytes: int) -> np.ndarray:
     Otherwise each sketch would take two cache misses, and tuning would time the method as too slow.
     """
     shape = count, row_bytes
-    return np.empty(shape, np.int8) if count == 1 else on_cache_lines(shape, np.int8)
+    return np.empty(shape, np.int8) if count == 1 else aligned_zeros(shape, np.int8)
 
 
 class Filters(NamedTuple):
@@ -152,6 +149,7 @@ class Workspace:
     """A kernel's memory, enough for any answer. Pages that it does not reach cost nothing."""
 
     def __init__(self, floats: int, words: int, rows: int) -> None:
+        self.sizes = floats, words, rows
         self.floats, self.heap = np.empty(floats, np.float32), np.zeros(1, structs.NEAREST)
         self.distances, self.rows = np.empty(rows + _SPARE_HITS), np.empty(rows + _SPARE_HITS, "i8")
         scratch = (self.floats, np.zeros(words, np.int64), np.empty(rows + 1, np.int64))
@@ -164,7 +162,7 @@ class KernelSettings(NamedTuple):
     search: Callable[..., int]
     floats: int
     words: int
-    lattices: int = 0
+    lattices: np.ndarray | int = 0
     bucket_bits: int = 0
 
 
@@ -173,43 +171,29 @@ class SketchProber(Prober):
         super().__init__(indexed)
         self.method, self._settings = method, settings
         scanner, _, derived, segments = indexed
-        self._tables = np.array(
-            [
-                (table.address, table.bucket_bits, table.postings, segment.start)
-                for segment in segments
-                for table in segment.tables
-            ],
-            structs.TABLE,
-        )
-        fields = (
-            *(scanner.address, method.sketcher.address, settings.lattices),
-            *(derived.ctypes.data, derived.shape[1], self._tables.ctypes.data, len(self._tables)),
+        tables = hash_tables((table, own.start) for own in segments for table in own.tables)
+        self.struct = struct(
+            structs.TUNED,
+            *(scanner.struct, method.sketcher.struct, settings.lattices),
+            *(derived, derived.shape[1], tables, len(tables)),
             *(segments[-1].stop if segments else 0, settings.bucket_bits, *method.filters),
         )
-        self._record = np.array([fields], structs.TUNED)
-        self.address = self._record.ctypes.data
-        self.idle: list[Workspace] = []
+        # Not shared between methods, since each has its own use for the words of scratch.
+        self.workspaces, self.sizes = (
+            Pool(Workspace),
+            (settings.floats, settings.words, len(derived)),
+        )
 
     def probe(
         self, queries: np.ndarray, request: Request, effort: Effort, floors: np.ndarray
     ) -> Answers:
-        space, parts = self.workspace(), []
-        wanted = (request.listed, request.only_listed, request.k, request.radius, *effort)
+        space, parts = self.workspaces.take(self.sizes), []
+        wanted = (request.selection.struct, request.k, request.radius, *effort)
         while len(queries):  # The kernel stops when another answer might not fit.
             work = np.empty((len(queries), structs.WORK_COLUMNS), np.int64)
-            done = self._settings.search(
-                self.address, queries, floors, *wanted, *space.arrays, work
-            )
+            done = self._settings.search(self.struct, queries, floors, *wanted, *space.arrays, work)
             hits, queries, floors = space.heap.item()[0], queries[done:], floors[done:]
             found = (space.rows[:hits].copy(), space.distances[:hits].copy())
             parts.append(Answers(*found, work[:done, structs.HITS], work[:done, : structs.HITS]))
-        self.idle.append(space)
+        self.workspaces.give_back(space)
         return Answers.joined(parts)
-
-    def workspace(self) -> Workspace:
-        """A workspace, which the caller appends to `idle` when done."""
-        try:
-            return self.idle.pop()
-        except IndexError:
-            settings = self._settings
-            return Workspace(settings.floats, settings.words, len(self.indexed.derived))

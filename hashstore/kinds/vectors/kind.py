@@ -1,0 +1,129 @@
+"""How the engine stores, indexes and searches vectors."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from hashstore.engine.kind import FilterCosts, JoinableKind, Kind, Search
+from hashstore.engine.rows import rows
+from hashstore.engine.rows.rows import Rows
+from hashstore.engine.search.request import Request
+from hashstore.engine.tables.building import SegmentPlan
+from hashstore.engine.tuning.calibration import FORMAT_1_ADVICE
+from hashstore.engine.tuning.fitting import sound_tuning, stored_tuning
+from hashstore.errors import InputError
+from hashstore.kinds.vectors import methods, searcher
+from hashstore.kinds.vectors.join import VectorJoin
+from hashstore.kinds.vectors.model import Model
+from hashstore.kinds.vectors.searcher import verified_derived
+from hashstore.kinds.vectors.space import Space, checked_settings
+from hashstore.storage.files import IndexFiles
+from hashstore.storage.snapshot import Snapshot, View
+
+# From this many values on, one scan takes about half a millisecond, and `info` advises tuning.
+_VALUES_WORTH_TUNING = 1 << 22
+
+
+class VectorKind(JoinableKind):
+    methods = ("auto", "scan", "bounds", *methods.BY_NAME)
+    # The share is high, because bounds can drop a block sooner if they know which of its rows are
+    # excluded.
+    filter_costs = FilterCosts(least_share_tested=1 / 3)
+
+    def __init__(self, files: IndexFiles) -> None:
+        super().__init__(files)
+        self.space = space = Space(**self.settings)
+        self.least_radius = -math.inf if space.metric == "ip" else 0.0
+        self.item_bytes = space.dim * np.dtype(space.dtype).itemsize
+
+    @staticmethod
+    def checked_settings(
+        dim: Any = None, metric: Any = None, dtype: Any = None, **_: Any
+    ) -> dict[str, Any]:
+        return checked_settings(dim, metric, dtype)
+
+    @classmethod
+    def new_settings(cls, name: str, given: dict[str, Any]) -> dict[str, Any]:
+        if given["dim"] is None:
+            raise InputError(f"there is no index {name!r} yet; to create it, give its dim")
+        return given | {"metric": given["metric"] or "l2", "dtype": given["dtype"] or "float32"}
+
+    # Items.
+
+    def pack(self, item: Any) -> bytes:
+        return self.space.one(item, self.space.dtype, "vector").tobytes()
+
+    def pack_many(self, items: Any) -> Iterator[Rows]:
+        for piece in self.space.pieces(items, self.space.dtype, "vector"):
+            yield Rows(len(piece), items=piece)
+
+    def unpack(self, packed: memoryview) -> np.ndarray:
+        return np.frombuffer(packed, self.space.dtype).copy()
+
+    def read_items(self, snapshot: Snapshot, wanted: np.ndarray) -> list[np.ndarray]:
+        return list(rows.verified(snapshot, rows.ITEMS, wanted).view(self.space.dtype))
+
+    def exported(self, item: Any) -> list[Any]:
+        return [item.tolist()]
+
+    def arrow_column(self, items: list[Any]) -> np.ndarray:
+        return np.array(items, self.space.dtype).reshape(-1, self.space.dim)
+
+    # Tables.
+
+    def plan_segment(self, snapshot: Snapshot, start: int, stop: int, layout: Any) -> SegmentPlan:
+        model = stored_tuning(snapshot, Model.load)
+        if model is None:
+            return SegmentPlan()
+        return SegmentPlan(None, model.sources(verified_derived(snapshot, start, stop)))
+
+    def derived_bytes(self, snapshot: Snapshot) -> int:
+        model = stored_tuning(snapshot, Model.load)
+        return model.row_bytes if model else 0
+
+    def derive(self, snapshot: Snapshot, new: Rows) -> None:
+        if (model := stored_tuning(snapshot, Model.load)) and new.items is not None:
+            new.derived = model.derive(self.space, new.items.view(self.space.dtype))
+
+    def advice(self, snapshot: Snapshot) -> Iterator[str]:
+        model, manifest = sound_tuning(snapshot, Model.load), snapshot.manifest
+        if model is not None and model.outliner is None:
+            yield FORMAT_1_ADVICE
+        elif model is None and manifest.live_keys * self.space.dim >= _VALUES_WORTH_TUNING:
+            yield "tune() would let exact searches skip most of the vectors"
+
+    # Searches.
+
+    def query(self, query: Any) -> np.ndarray:
+        return self.space.one(query, "float32", "query")
+
+    def queries(self, queries: Any) -> np.ndarray:
+        return self.space.queries(queries)
+
+    def prepare(self, view: View, request: Request) -> Search:
+        return searcher.prepare(view, self.space, request)
+
+    # Joins.
+
+    def items(self, snapshot: Snapshot) -> np.ndarray:
+        return snapshot.array(rows.ITEMS).bytes.view(self.space.dtype).reshape(-1, self.space.dim)
+
+    def as_queries(self, items: np.ndarray) -> np.ndarray:
+        return items.astype(np.float32, copy=False)
+
+    def join(self, radius: float, threads: int) -> VectorJoin:
+        return VectorJoin(self.space, radius, threads)
+
+    def require_comparable(self, other: Kind | None, given: object) -> None:
+        if not isinstance(other, VectorKind):
+            raise InputError(f"other must be an index of vectors, not {given!r}")
+        (dim, metric, _), theirs = self.space, other.space
+        if (theirs.dim, theirs.metric) != (dim, metric):
+            raise InputError(
+                f"other must have dim={dim} and metric={metric!r}, as this index has, "
+                f"not dim={theirs.dim} and metric={theirs.metric!r}"
+            )
