@@ -15,6 +15,7 @@ from typing import Any
 from hashstore.errors import BusyError
 
 LOADING = threading.RLock()
+is_loading: Callable[[], bool] = LOADING._is_owned  # type: ignore[attr-defined]
 _importing: set[str] = set()
 
 

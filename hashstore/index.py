@@ -651,4 +651,5 @@ class Index(Generic[Item]):
             >>> info.kind, info.items, info.advice
             ('codes', 0, ())
         """
-        return info.describe(self._files.pointer, self._files.snapshot(), self._engine.kind)
+        files, engine = self._files, self._engine
+        return info.describe(files.pointer, files.snapshot(), engine.kind, engine.keeper.failure)

@@ -8,6 +8,7 @@ wait for the abandoned lock, or join the abandoned transaction and be lost with 
 import contextlib
 import functools
 from collections.abc import Callable
+from threading import get_ident
 from traceback import walk_tb
 from typing import ParamSpec, TypeVar
 
@@ -47,3 +48,17 @@ def interruptible(function: Callable[_Arguments, _Result]) -> Callable[_Argument
             raise
 
     return guarded
+
+
+class Abandoned(BaseException):
+    """Stops work in the background, as Ctrl-C stops the caller's own."""
+
+
+# The threads that work in the background, each with what it does at a pause point.
+BACKGROUND: dict[int, Callable[[], None]] = {}
+
+
+def pause_point() -> None:
+    """Long work calls this every fraction of a second. In the background it may wait or raise."""
+    if BACKGROUND and (pause := BACKGROUND.get(get_ident())):
+        pause()

@@ -47,8 +47,8 @@ def open(
         immutable: Refuse writes, take no locks and write no file. Only for a store that nobody
             changes, such as one on a read-only disk.
         timeout: The seconds that a write waits for another writer.
-        auto_compact: Whether a write gives back the space of deleted and replaced items, once
-            they take more than the live ones. With over 200 MiB of live items, call `compact`.
+        auto_compact: Whether upkeep gives back the space of deleted and replaced items, once
+            they take more than the live ones.
 
     Returns:
         The `Store`. Close it, or use it in a `with` block.
@@ -81,8 +81,8 @@ class Store:
         immutable: Refuse writes, take no locks and write no file. Only for a store that nobody
             changes, such as one on a read-only disk.
         timeout: The seconds that a write waits for another writer.
-        auto_compact: Whether a write gives back the space of deleted and replaced items, once
-            they take more than the live ones. With over 200 MiB of live items, call `compact`.
+        auto_compact: Whether upkeep gives back the space of deleted and replaced items, once
+            they take more than the live ones.
 
     Raises:
         InputError: The path is a file or holds something else, or the timeout is not acceptable.
@@ -304,7 +304,9 @@ class Store:
     def close(self) -> None:
         """Release the files. Searches under way finish, and later calls raise `ClosedError`.
 
-        No write depends on this: each is on disk when it returns.
+        It first finishes the upkeep that this process's writes made due, so that a reopened index
+        is at full speed. Ctrl-C abandons that work safely. No write depends on it: each is on disk
+        when it returns.
 
         Example:
             >>> hashstore.open("library.hs").close()
@@ -312,6 +314,7 @@ class Store:
         self._closed = True
         try:
             for engine in list(self._engines.values()):
+                engine.keeper.finish()
                 engine.files.remove_journal()
         finally:
             for engine in list(self._engines.values()):

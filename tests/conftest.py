@@ -52,7 +52,7 @@ def memory_path(tmp_path_factory):
 def tiny_segments(monkeypatch):
     """Makes a segment of every eight rows, so that small tests merge and probe."""
     monkeypatch.setattr(merge_policy, "SHORTEST_SEGMENT", 8)
-    monkeypatch.setattr(merge_policy, "FAN_IN", 3)
+    monkeypatch.setattr(merge_policy, "RATIO", 2)
 
 
 @pytest.fixture

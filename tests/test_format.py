@@ -135,9 +135,9 @@ def test_a_fixture_is_read_and_written(version, name, unpacked, tmp_path):
 
 
 def test_a_newer_store_is_refused_and_untouched(tmp_path):
-    (tmp_path / "hashstore.txt").write_bytes(b"hashstore format 3\nwith more to say\n")
+    (tmp_path / "hashstore.txt").write_bytes(b"hashstore format 4\nwith more to say\n")
     (tmp_path / ".scrap-0").touch()
-    with pytest.raises(hashstore.FormatVersionError, match=r"format 3.*up to 2.*upgrade"):
+    with pytest.raises(hashstore.FormatVersionError, match=r"format 4.*up to 3.*upgrade"):
         hashstore.open(tmp_path)
     assert len(list(tmp_path.iterdir())) == 2
 
@@ -147,7 +147,7 @@ def test_an_index_that_a_newer_release_wrote_is_refused(part, tmp_path, monkeypa
     with hashstore.open(tmp_path) as store:
         index, _ = filled(CODES, store)
         with monkeypatch.context() as newer:
-            newer.setattr(pointer, "seal", lambda value: seal.seal(value, 3))
+            newer.setattr(pointer, "seal", lambda value: seal.seal(value, 4))
             if part == "manifest":
                 with index._files.writing() as turn:
                     draft = turn.draft

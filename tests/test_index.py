@@ -336,23 +336,22 @@ def test_opening_and_counting_do_not_import_numba(store, index):
     assert output.split() == ["1", "False"]
 
 
-@pytest.mark.parametrize("batch", [1, 700, 10_000, 1_000_000, 300_000_000])
-def test_merging_keeps_segments_few_and_each_call_within_its_budget(batch):
+@pytest.mark.parametrize("batch", [500, 10_000, 1_000_000, 300_000_000])
+def test_merging_keeps_segments_few_and_rebuilds_each_row_a_few_times(batch):
     sizes, tail, indexed = [], 0, 0
-    step = max(batch, 500)  # Single adds between these change nothing.
-    for _ in range(min(4_000_000_000 // step, 20_000)):
-        tail, allowed = tail + step, merge_policy.budget(batch, 4)
-        while span := merge_policy.next_segment(sizes, tail, allowed):
-            start, stop = span
-            tail -= stop - sum(sizes)
-            while sum(sizes) > start:
-                sizes.pop()
-            assert sum(sizes) == start
-            sizes.append(stop - start)
-            allowed, indexed = allowed - sizes[-1], indexed + sizes[-1]
-        assert allowed >= 0 and tail < merge_policy.LONGEST_TAIL
+    for _ in range(min(4_000_000_000 // batch, 20_000)):
+        tail += batch
+        for allowed in (max(4 * batch, 100_000), 1 << 40):  # In the write, and in the background.
+            while span := merge_policy.next_segment(sizes, tail, allowed):
+                start, stop = span
+                tail -= stop - sum(sizes)
+                while sum(sizes) > start:
+                    sizes.pop()
+                assert sum(sizes) == start and stop - start <= min(allowed, 1 << 27)
+                sizes.append(stop - start)
+                indexed += sizes[-1]
+        assert tail < merge_policy.LONGEST_TAIL
 
-    largest = min(merge_policy.budget(batch, 4), 1 << 27)
-    assert max(sizes) <= largest
-    assert len(sizes) <= 25 + 3 * sum(sizes) / largest
-    assert indexed <= 6 * sum(sizes)
+    assert len(sizes) <= 7 + 2 * sum(sizes) / (1 << 27)
+    assert sum(sizes) > 1 << 27 or sizes[0] > 0.79 * sum(sizes)
+    assert indexed <= 16 * sum(sizes)

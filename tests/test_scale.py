@@ -100,7 +100,7 @@ def test_keys_map_to_rows_past_32_bits():
 
 def test_the_largest_segment_fits_32_bit_rows_and_an_lmdb_value():
     for rows in (2**31 + 5, 2**32 + 5, 10**11):
-        start, stop = merge_policy.next_segment([], rows, merge_policy.budget(rows, 3))
+        start, stop = merge_policy.next_segment([], rows, rows)
         assert start == 0 and tables.MAX_SEGMENT_ROWS // 2 < stop <= tables.MAX_SEGMENT_ROWS
     assert 4 * tables.table_words(tables.MAX_BUCKET_BITS, tables.MAX_SEGMENT_ROWS) < 2**32
 

@@ -11,7 +11,6 @@ from sharing.processes import in_child, in_thread, module_of_posix
 
 import hashstore
 from hashstore.engine.search.request import thread_count
-from hashstore.engine.upkeep import after_write
 from hashstore.storage import idle, machine, paging
 from hashstore.storage.system import containers
 
@@ -182,12 +181,3 @@ def test_a_few_large_payloads_count_for_their_size(store, in_batches):
         else:
             index.add(1, 7, bytes(1 << 20), replace=True)
         assert index.info().size_bytes < 19 << 20
-
-
-def test_an_index_too_large_to_compact_in_a_write_only_advises(store, monkeypatch):
-    monkeypatch.setattr(after_write, "MOST_LIVE_BYTES", 1 << 20)
-    index = store.codes(NAME, 64)
-    index.add_many(range(100), payloads=[bytes(20_000)] * 99 + [bytes(20 << 20)])
-    index.delete(99)
-    assert index.info().deleted_rows == 1
-    assert "compact()" in index.info().advice[0]

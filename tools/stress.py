@@ -1,9 +1,10 @@
-"""Kills writers at random, then runs writers, readers and a compactor together.
+"""Kills writers, runs writers beside readers, races threads, and interrupts calls with others.
 
 Every answer is compared with a plain model. Prints its figures, and exits with status 1 at the
 first disagreement.
 
-    python tools/stress.py [--kills 1000] [--seconds 300] [--seed 0] [--directory PATH] [--spawn]
+    python tools/stress.py [--kills 2000] [--seconds 300] [--races 1000] [--interruptions 500]
+                           [--seed 0] [--directory PATH] [--spawn]
 """
 
 from __future__ import annotations
@@ -14,6 +15,8 @@ import itertools
 import multiprocessing
 import os
 import random
+import subprocess
+import sys
 import tempfile
 import time
 from collections.abc import Callable
@@ -23,6 +26,8 @@ from typing import Any
 import numpy as np
 
 import hashstore
+from hashstore.engine.kind import Kind
+from hashstore.engine.upkeep import due
 
 WRITERS, READERS = 2, 6
 KEY_SPACE = 12_000
@@ -64,7 +69,7 @@ class Write:
 
     def __init__(self, seed: int, number: int) -> None:
         rng = random.Random(f"{seed} {number}")
-        kinds = {"add": 5, "large add": 2, "delete": 3, "transaction": 3, "compact": 1}
+        kinds = {"add": 5, "large add": 2, "delete": 3, "transaction": 3, "compact": 0.3}
         # Single calls are quick, so it takes many for a share of the kills to land in them.
         kinds |= {"single add": 60, "single delete": 25}
         self.kind = rng.choices(list(kinds), list(kinds.values()))[0]
@@ -102,10 +107,10 @@ class Write:
 
 
 def write_for_ever(path: Path, seed: int, done: Any, ready: Any) -> None:
+    # So that this small index has the upkeep of a large one, much of it in the background.
+    due.LEAST_DEAD_BYTES, due.QUICK_BYTES = 1 << 16, 0
+    Kind.quick_rows = lambda *_: 0
     index = hashstore.open(path).codes("killed")
-    if multiprocessing.get_start_method() != "fork":
-        with index.transaction():  # Loads the kernels, which a forked writer inherits.
-            pass
     ready.send(None)
     while True:
         Write(seed, done.value).make(index)
@@ -146,6 +151,8 @@ def run_kills(path: Path, kills: int, seed: int) -> dict[str, Any]:
                 Write(seed, number).apply(model)
             last = Write(seed, done.value)
             interrupted[last.kind] += 1
+            if last.kind != "compact" and len(list(path.glob("indexes/*/generation-*"))) > 1:
+                interrupted["automatic compaction, beside one of the others"] += 1
             with hashstore.open(path) as store:
                 index = store.codes("killed")
                 with index.transaction():  # Any commit that the kill had hidden now shows.
@@ -277,6 +284,13 @@ def run_load(path: Path, seconds: float, seed: int) -> dict[str, Any]:
     return figures
 
 
+def run_hazard(*arguments: object) -> None:
+    """In a new process, since the C library reads this setting only when one starts."""
+    command = [sys.executable, Path(__file__).with_name("hazards.py"), *map(str, arguments)]
+    status = subprocess.call(command, env=os.environ | {"MALLOC_PERTURB_": "165"})
+    require(not status, f"the {arguments[0]} ended with status {status}")
+
+
 def load_kernels(path: Path) -> None:
     """Once, here, so that no forked writer spends its short life compiling."""
     with hashstore.open(path) as store:
@@ -288,16 +302,21 @@ def load_kernels(path: Path) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
-    parser.add_argument("--kills", type=int, default=1000, help="writers to kill (1000)")
+    parser.add_argument("--kills", type=int, default=2000, help="writers to kill (2000)")
     parser.add_argument("--seconds", type=float, default=300, help="time under load (300)")
+    parser.add_argument("--races", type=int, default=1000, help="rounds of racing threads (1000)")
+    parser.add_argument("--interruptions", type=int, default=500, help="rounds of those (500)")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--directory", help="where the stores go (a temporary directory)")
     parser.add_argument("--spawn", action="store_true", help="start processes without fork")
     options = parser.parse_args()
     can_fork = "fork" in multiprocessing.get_all_start_methods()
     multiprocessing.set_start_method("fork" if can_fork and not options.spawn else "spawn")
-    if options.kills < 0 or options.seed < 0 or not options.seconds >= 0:
-        parser.error("--kills, --seconds and --seed must be at least 0")
+    if (
+        min(options.kills, options.races, options.interruptions, options.seed) < 0
+        or not options.seconds >= 0
+    ):
+        parser.error("the amounts and the seed must be at least 0")
     if options.directory and not os.path.isdir(options.directory):
         parser.error(f"{options.directory} is not a directory")
 
@@ -308,6 +327,9 @@ def main() -> None:
             if amount:
                 for name, value in run(Path(directory, run.__name__), amount, options.seed).items():
                     print(f"| {name} | {value} |", flush=True)
+        for hazard in ("races", "interruptions"):
+            if rounds := getattr(options, hazard):
+                run_hazard(hazard, rounds, options.seed, directory)
         print("| disagreements with the model | 0 |")
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -15,12 +15,16 @@ from hashstore.engine.tables.building import SegmentPlan
 from hashstore.storage.draft import Draft
 from hashstore.storage.files import IndexFiles
 from hashstore.storage.snapshot import Snapshot, View
+from hashstore.storage.tables import SegmentEntry
 
 if TYPE_CHECKING:
     from hashstore.engine.filters.matching import Spans
     from hashstore.engine.filters.parsing import Filter
     from hashstore.engine.joins.join import Items, Join
+    from hashstore.engine.tuning.fitting import Fit, Goal
     from hashstore.engine.write.batch import Batch
+
+_QUICK_POSTINGS, _USUAL_TABLES, _TABLES_PER_FIELD = 1 << 21, 32, 8
 
 # Takes a batch of queries and a number of threads.
 Search = Callable[[Any, int], Answers]
@@ -44,6 +48,9 @@ class Kind(ABC):
     default_settings: ClassVar[dict[str, Any]] = {}
     # The user's code may be slow. It then runs with no table pinned, and by default on one thread.
     calls_user_code: ClassVar[bool] = False
+
+    # Whether upkeep fits its tuning again as the index changes.
+    keeps_tuning: ClassVar[bool] = False
 
     methods: tuple[str, ...]
     least_radius = 0.0
@@ -98,7 +105,8 @@ class Kind(ABC):
     def plan_segment(self, snapshot: Snapshot, start: int, stop: int, layout: Any) -> SegmentPlan:
         """The tables for some rows. A `layout` of None asks for the best one.
 
-        The same rows and layout must give the same tables.
+        The same rows and layout must give the same tables, but for those that check themselves.
+        It may run in the background.
         """
 
     def derived_bytes(self, snapshot: Snapshot) -> int:
@@ -114,6 +122,24 @@ class Kind(ABC):
         What it returns is called under the writer lock. If that says no, this is called again.
         """
         return lambda draft: True
+
+    def quick_rows(self, snapshot: Snapshot) -> int:
+        """For how many rows tables can be built in a few hundredths of a second."""
+        entries = snapshot.stored_segments.value.entries
+        tables = len(entries[-1].by_database()) if entries else _USUAL_TABLES
+        return _QUICK_POSTINGS // max(tables + _TABLES_PER_FIELD * len(snapshot.manifest.fields), 1)
+
+    def wanted_layout(self, snapshot: Snapshot) -> Hashable:
+        """Whatever `is_outdated` goes by. Every commit asks."""
+        return None
+
+    def is_outdated(self, snapshot: Snapshot, entry: SegmentEntry) -> bool:
+        """Whether upkeep should build a segment again, with other tables."""
+        return False
+
+    def refit(self, snapshot: Snapshot, is_merging_all: bool) -> tuple[Goal, Fit] | None:
+        """The tuning that upkeep should carry out now, if any. Every commit asks."""
+        return None
 
     def advice(self, snapshot: Snapshot) -> Iterator[str]:
         """What `info` should advise for this kind in particular."""

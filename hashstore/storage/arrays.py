@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hashstore.errors import CorruptionError
+from hashstore.interrupts import pause_point
 from hashstore.storage.mapping import NO_MAP, Map, MappedFile
 
 _BLOCK_BITS = 15
@@ -75,6 +76,7 @@ class Array:
         """Raise `CorruptionError` unless these bytes are as they were written."""
         stop = self.size if stop is None else stop
         for block in range(start >> _BLOCK_BITS, (stop - 1 >> _BLOCK_BITS) + 1):
+            pause_point()
             self._verify_block(block)
 
     def verify_spans(self, starts: np.ndarray, stops: np.ndarray) -> None:

@@ -18,6 +18,7 @@ import msgpack
 import numpy as np
 
 from hashstore.errors import StorageError
+from hashstore.log import log
 from hashstore.storage import disk, journal, tombstones
 from hashstore.storage.arrays import Write, appending, tails_of
 from hashstore.storage.environment import LMDB_LOCK, Change
@@ -186,6 +187,10 @@ class Draft:
         self._may_be_committed = True
         self._generation.commit(manifest, changes)
         self._lent.clear()
+        if manifest.format > (earlier := self.base.manifest.format):
+            log.info(
+                "%s: upgraded from format %d to %d", self.base.directory, earlier, manifest.format
+            )
         if held and manifest.journal is None:
             disk.remove(held.path)
 

@@ -26,8 +26,9 @@ from hashstore.errors import (
     ReadOnlyError,
     StorageError,
 )
-from hashstore.interrupts import clear_frames, interruptible
-from hashstore.storage import disk, idle
+from hashstore.interrupts import BACKGROUND, clear_frames, interruptible
+from hashstore.log import log
+from hashstore.storage import disk, idle, table_files
 from hashstore.storage.arrays import file_sizes
 from hashstore.storage.draft import Draft, drafting
 from hashstore.storage.environment import (
@@ -60,6 +61,8 @@ After = Callable[[int], object]
 
 # How often a read that has no pin is tried, beside a writer that keeps replacing its tables.
 _UNPINNED_ATTEMPTS = 4
+# Nobody is waiting for upkeep, and it has much work to lose.
+_LEAST_SECONDS_IN_THE_BACKGROUND = 30.0
 
 
 class Access(NamedTuple):
@@ -130,7 +133,6 @@ class IndexFiles:
         self._has_written_small = False
         self._group: CommitGroup | None = None
         self.was_used = True
-        self.next_compaction = 0.0  # The earliest time for an automatic one.
         try:
             self.snapshot()
         except BaseException:
@@ -282,6 +284,11 @@ class IndexFiles:
         if self.access.readonly:
             self.access.require_writable(f"change index {self.pointer.name!r}")
 
+    def is_in_use_here(self) -> bool:
+        """Whether a write is under way, or the caller has interrupted the holder of a lock."""
+        locks = self._writer_lock, self._maintenance_lock
+        return bool(self._turn) or holds_lmdb_lock() or any(lock.is_wanted_here() for lock in locks)
+
     def require_no_transaction(self) -> None:
         if self._entered_turn():
             raise InputError("compact, tune and drop cannot be called inside a transaction")
@@ -341,7 +348,10 @@ class IndexFiles:
     def exclusive(self, timeout: float | None = None) -> Iterator[Generation]:
         """Hold the writer lock, and get the current generation."""
         self.require_writable()
-        hold = self._writer_lock.acquire(self.access.timeout if timeout is None else timeout)
+        seconds = self.access.timeout if timeout is None else timeout
+        if get_ident() in BACKGROUND:
+            seconds = max(seconds, _LEAST_SECONDS_IN_THE_BACKGROUND)
+        hold = self._writer_lock.acquire(seconds, timeout is None and get_ident() not in BACKGROUND)
         try:
             yield self._begin()[0]
         except Overtaken:
@@ -399,6 +409,7 @@ class IndexFiles:
         if view.needs_checkpoint:
             with drafting(generation) as draft:
                 draft.checkpoint()
+            log.info("index %r: recovered its journal after a crash", self.pointer.name)
             view = generation.latest()
         return generation, view
 
@@ -444,14 +455,15 @@ class IndexFiles:
     # Maintenance.
 
     @contextlib.contextmanager
-    def maintaining(self, timeout: float | None = None) -> Iterator[None]:
+    def maintaining(self, timeout: float | None = None) -> Iterator[Hold]:
         """Hold the maintenance lock, so that nobody else changes the generation or its segments."""
         self.require_writable()
         self.require_no_transaction()
-        with self._maintenance_lock.held(self.access.timeout if timeout is None else timeout):
+        seconds = self.access.timeout if timeout is None else timeout
+        with self._maintenance_lock.held(seconds, outwaits_upkeep=timeout is None) as hold:
             self.move_to_current()
             self._sweep_generations()
-            yield
+            yield hold
         disk.discard_postponed()
 
     @contextlib.contextmanager
@@ -477,15 +489,16 @@ class IndexFiles:
     def sweep(self) -> None:
         """Remove what killed writers left, unless someone is at work. Never waits."""
         with contextlib.suppress(BusyError, StorageError):
-            if len(disk.entries(self.directory)) > 2:
-                with self.maintaining(timeout=0):
-                    pass
+            if len(disk.entries(self.directory)) > 2 or table_files.unlisted(self.snapshot()):
+                with self.maintaining(timeout=0), self.exclusive(timeout=0) as current:
+                    table_files.remove_unlisted(current.latest())
             if self.snapshot().needs_checkpoint or self._leftovers():
                 with self.exclusive(timeout=0):
                     leftovers = self._leftovers()
                     with LMDB_LOCK:  # On Windows, our own maps of these files are in the way.
                         self._let_go()
                     for path, size in leftovers.items():
+                        log.info("%s: dropped what an unfinished write left", path)
                         if path.name == JOURNAL_FILE:
                             disk.remove(path)
                         else:

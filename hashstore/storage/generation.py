@@ -12,7 +12,7 @@ import numpy as np
 
 from hashstore.errors import CorruptionError, StorageError
 from hashstore.memo import Memo
-from hashstore.storage import disk, opening, spares, tombstones
+from hashstore.storage import disk, opening, spares, table_files, tombstones
 from hashstore.storage.arrays import NOT_MAPPED, ArrayFiles, Mapped, tails_of
 from hashstore.storage.environment import LMDB_LOCK, Change, Environment, Overtaken, Reader
 from hashstore.storage.journal import Entry, Journal, Read
@@ -20,7 +20,14 @@ from hashstore.storage.manifest import JOURNALLED, MANIFEST_KEY, SEGMENTS_KEY, T
 from hashstore.storage.mapping import MappedFile, require_size
 from hashstore.storage.seal import seal, unseal
 from hashstore.storage.snapshot import NEVER_LATEST, Part, StoredSegments, View
-from hashstore.storage.tables import KEY_DATABASE, TABLE_PREFIX, SegmentEntry, Table, table_words
+from hashstore.storage.tables import (
+    IN_FILE,
+    KEY_DATABASE,
+    TABLE_PREFIX,
+    SegmentEntry,
+    Table,
+    table_words,
+)
 from hashstore.storage.values import CANARY_KEY, Locator, canary, next_commit_watch
 
 
@@ -282,7 +289,7 @@ class Generation:
             # Mapped outside the `Part`. A file that a compaction has just removed must raise now,
             # and not be remembered as damage.
             data = self._data.first(self._data_bytes if manifest.last_segment else 0)
-            segments = Part(lambda: self._load_segments(reader, data, page_size))
+            segments = Part(lambda: self._load_segments(reader, commit, data, page_size, earlier))
 
         tuning = earlier.tuning if earlier and unchanged("tuning_id") else Part(load_tuning)
         dead, journal, read, mended = Part(load_tombstones), None, Read([], 0, 0, True), {}
@@ -309,7 +316,7 @@ class Generation:
             tuning,
             manifest.rows,
             self._memo,
-            earlier.tail_tables if earlier else {},
+            earlier.tail_tables if earlier and unchanged("last_segment") else {},
             commit=commit,
             watch=watch or NEVER_LATEST,
             journal=journal,
@@ -318,11 +325,13 @@ class Generation:
             needs_checkpoint=bool(mended) or not read.is_marked,
         )
 
-    def _load_segments(self, reader: Reader, data: np.ndarray, page_size: int) -> StoredSegments:
+    def _load_segments(
+        self, reader: Reader, commit: int, data: np.ndarray, page_size: int, earlier: View | None
+    ) -> StoredSegments:
         sealed = self.environment.get(reader, SEGMENTS_KEY)
         listed = unseal(sealed, self._name("list of segments"))
         entries = [SegmentEntry.decode(fields) for fields in listed]
-        tables = {}
+        tables = self._tables_in_files(entries, commit, earlier)
         if entries:
             with self.environment.browsing() as cursor:
                 if cursor(None).get(SEGMENTS_KEY) != sealed:
@@ -330,10 +339,33 @@ class Generation:
                 locator = Locator(data, page_size, cursor(None))
                 for entry in entries:
                     for database, (bits, postings, _) in entry.by_database().items():
+                        if bits == IN_FILE:
+                            continue
                         value = locator.value(cursor(database), entry.key)
                         if value is not None and len(value) == 4 * table_words(bits, postings):
                             tables[entry.id, database] = Table(value.view("<u4"), bits, postings)
-        return StoredSegments(entries, tables, self.environment.data_path, self._data_bytes)
+        in_files = sum(
+            4 * own.postings for e in entries for own in e.tables if own.bucket_bits == IN_FILE
+        )
+        return StoredSegments(
+            entries, tables, self.environment.data_path, self._data_bytes + in_files
+        )
+
+    def _tables_in_files(
+        self, entries: list[SegmentEntry], commit: int, earlier: View | None
+    ) -> dict[tuple[int, bytes], Table]:
+        part, tables = earlier and earlier.stored_segments, {}
+        known = part.value._tables if part and not part.problem else {}
+        for entry in entries:
+            for database, (bits, words, _) in entry.by_database().items():
+                if bits != IN_FILE:
+                    continue
+                path = table_files.path_of(self.directory, entry.id, database)
+                if table := known.get((entry.id, database)) or table_files.load(path, words):
+                    tables[entry.id, database] = table
+                elif self.environment.latest_commit() != commit:  # It may just have been replaced.
+                    raise Overtaken
+        return tables
 
     def _name(self, part: str) -> str:
         return f"the {part} in {self.environment.data_path}"

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import os
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Container, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from threading import get_ident
 from weakref import ref
 
 from hashstore.errors import BusyError, Error
+from hashstore.interrupts import BACKGROUND, pause_point
 from hashstore.storage import disk, spares, system
 from hashstore.storage.environment import LMDB_LOCK, holds_lmdb_lock, interrupting
 
@@ -20,6 +21,8 @@ _SHORTEST_PAUSE, _LONGEST_PAUSE = 0.0001, 0.004
 # this long trying to slip in between two holds. It tries ever less often, because each new holder
 # must first catch up with the others' writes.
 _SECONDS_BEFORE_QUEUEING, _FIRST_PAUSE_BEFORE_QUEUEING = 0.05, 0.001
+
+_LOOKS_AT_THE_QUEUE = 8
 
 # Every hold that has files open, by its id.
 _holds: dict[int, ref[Hold]] = {}
@@ -97,6 +100,15 @@ class Hold:
             descriptor, self._lock = self._lock, -1
             os.close(descriptor)
 
+    def is_awaited(self) -> bool:
+        """Whether someone stands in the queue. Trying the lock takes it for only an instant."""
+        for _ in range(_LOOKS_AT_THE_QUEUE):
+            if self.try_queue():
+                system.unlock(self._queue)
+                return False
+            time.sleep(_FIRST_PAUSE_BEFORE_QUEUEING)
+        return True
+
     def release(self) -> None:
         self.thread = None
         if self._lock >= 0:
@@ -123,8 +135,11 @@ class Lock:
         self._queue_path = str(directory / f"{name}.queue.lock")
         self._holder = holder
 
-    def acquire(self, timeout: float) -> Hold:
-        """The caller releases the hold, and may then `keep` it."""
+    def acquire(self, timeout: float, outwaits_upkeep: bool = True) -> Hold:
+        """The caller releases the hold, and may then `keep` it.
+
+        A program cannot tell when its own upkeep will hold a lock, so that wait is not counted.
+        """
         if holds_lmdb_lock():
             raise interrupting()
         hold = spares.take(self) or self._new_hold()
@@ -137,6 +152,9 @@ class Lock:
                     f"{self._holder}, in this very thread, so waiting would not help; "
                     "try again when that call or transaction has ended"
                 )
+            while outwaits_upkeep and self._is_wanted_by(BACKGROUND, hold):
+                if hold.wait_in_turn(1.0):
+                    return hold
             if hold.wait_in_turn(timeout):
                 return hold
             raise BusyError(
@@ -150,10 +168,10 @@ class Lock:
             raise
 
     @contextmanager
-    def held(self, timeout: float) -> Iterator[None]:
-        hold = self.acquire(timeout)
+    def held(self, timeout: float, outwaits_upkeep: bool = True) -> Iterator[Hold]:
+        hold = self.acquire(timeout, outwaits_upkeep)
         try:
-            yield
+            yield hold
         finally:
             hold.release()
 
@@ -166,10 +184,12 @@ class Lock:
 
     def is_wanted_here(self, beside: Hold | None = None) -> bool:
         """Whether the calling thread holds this lock or waits for it, through any handle."""
-        thread = get_ident()
+        return self._is_wanted_by([get_ident()], beside)
+
+    def _is_wanted_by(self, threads: Container[int | None], beside: Hold | None) -> bool:
         for reference in list(_holds.values()):
             hold = reference()
-            if hold and hold.thread == thread and hold.path == self._path and hold is not beside:
+            if hold and hold.thread in threads and hold.path == self._path and hold is not beside:
                 return True
         return False
 
@@ -184,6 +204,7 @@ def _poll(attempt: Callable[[], bool], deadline: float) -> bool:
     while not attempt():
         if time.monotonic() >= deadline:
             return False
+        pause_point()
         time.sleep(pause)
         pause = min(pause * 1.2, _LONGEST_PAUSE)
     return True

@@ -58,7 +58,7 @@ class Manifest:
     journal: list[int] | None = None
     # Some of the deleted rows, counted, and the bytes that their records take.
     dead_records: list[int] = field(default_factory=lambda: [0, 0])
-    # A segment that small writes are building a table at a time, as in the list of segments.
+    # A segment that a release of format 2 has left half built. Its tables are never used.
     building: list[Any] | None = None
     # The indexed fields. Each is a name, and a mask of the kinds of value that the field had in
     # earlier generations.

@@ -17,7 +17,7 @@ from hashstore.storage.arrays import NO_ARRAY, Array, Mapped
 from hashstore.storage.journal import Journal
 from hashstore.storage.manifest import Manifest
 from hashstore.storage.opening import DATA_FILE, LOCK_FILES, used_bytes
-from hashstore.storage.tables import Segment, SegmentEntry, Table
+from hashstore.storage.tables import IN_FILE, Segment, SegmentEntry, Table
 
 T = TypeVar("T")
 
@@ -54,10 +54,12 @@ class StoredSegments:
     entries: list[SegmentEntry]
     _tables: dict[tuple[int, bytes], Table]  # By segment id and sub-database.
     data_path: Path
-    data_bytes: int  # In use in LMDB when these were loaded, free pages included.
+    data_bytes: int  # In their files and in LMDB when these were loaded, free pages included.
 
     def name(self, entry: SegmentEntry, database: bytes) -> str:
-        return f"{self.data_path}: {database.decode()} of rows {entry.start} to {entry.stop}"
+        is_in_file = entry.by_database().get(database, (0,))[0] == IN_FILE
+        place = self.data_path.parent if is_in_file else self.data_path
+        return f"{place}: {database.decode()} of rows {entry.start} to {entry.stop}"
 
 
 @dataclass(eq=False, slots=True)

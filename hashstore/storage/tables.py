@@ -17,6 +17,8 @@ CHECK_PADDING = 16
 
 # The `bucket_bits` of a table that has no buckets: its `postings` words belong to whoever made it.
 PLAIN = -1
+# Stands for PLAIN in the list of segments, if the table has a file of its own.
+IN_FILE = -2
 
 KEY_DATABASE = b"keys"
 TABLE_PREFIX = b"table-"
@@ -66,6 +68,10 @@ class TableEntry(NamedTuple):
     bucket_bits: int
     postings: int
     checksum: bytes
+
+    def in_memory(self) -> TableEntry:
+        """The entry that the table itself gives."""
+        return self._replace(bucket_bits=PLAIN) if self.bucket_bits == IN_FILE else self
 
 
 class SegmentEntry(NamedTuple):

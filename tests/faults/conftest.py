@@ -1,6 +1,6 @@
 import pytest
 
-from hashstore.storage import segment_writer
+from hashstore.storage import segment_writer, table_files
 
 
 @pytest.fixture
@@ -13,6 +13,8 @@ def tmp_path(memory_path):
 def operation(kind, subject, tmp_path, tiny_segments, monkeypatch):
     # A few tables a commit, as in a large segment.
     monkeypatch.setattr(segment_writer, "_BYTES_PER_COMMIT", 1000)
+    monkeypatch.setattr(table_files, "SMALLEST_BYTES", 0)
+    kind.set_limits(monkeypatch)
     prepared = kind(subject, tmp_path / "template")
     prepared.assert_recovers(prepared.copy_to(tmp_path / "warm"), False)  # Loads the kernels.
     return prepared

@@ -5,8 +5,10 @@ import shutil
 
 import pytest
 from faults.subjects import (
+    CODES,
     ENOUGH_TO_TUNE,
     NAME,
+    SUBJECTS,
     add,
     assert_matches,
     assert_no_leftovers,
@@ -17,6 +19,9 @@ from faults.subjects import (
 from model import Model
 
 import hashstore
+from hashstore.engine.kind import Kind
+from hashstore.engine.upkeep import due, merge_policy
+from hashstore.kinds.vectors import orders
 
 
 class Operation:
@@ -30,6 +35,13 @@ class Operation:
         template.mkdir()
         self.before = self.prepare(template / "store")
         self.after = self.expected()
+
+    @staticmethod
+    def set_limits(monkeypatch):
+        """Lower the engine's thresholds, so that a small index takes the steps of a large one."""
+
+    def takes_every_step(self):
+        return self.subject is CODES and not self.is_slow
 
     def prepare(self, path):
         with hashstore.open(path) as store:
@@ -140,6 +152,58 @@ class Merge(Operation):
         add(self.subject, target, range(102, 108), replace=True)
 
 
+class InBackground(Operation):
+    """A write whose upkeep is a merge; or for vectors a new fit, whose table gets a file."""
+
+    batches = (9, 9, 5)
+
+    @staticmethod
+    def set_limits(monkeypatch):
+        monkeypatch.setattr(Kind, "quick_rows", lambda *_: 0)
+        monkeypatch.setattr(merge_policy, "ROWS_PER_ROW_WRITTEN", 0.001)
+        monkeypatch.setattr(orders, "FEWEST_ROWS_TUNED", 20)
+
+    def takes_every_step(self):
+        return self.subject is SUBJECTS["vectors"]
+
+    def prepare(self, path):
+        model = super().prepare(path)
+        if self.takes_every_step():
+            with hashstore.open(path) as store:
+                store[NAME].tune(method="bounds")
+        return model
+
+    def change(self, target):
+        add(self.subject, target, range(102, 114), replace=True)
+
+    def run(self, store, index):
+        self.change(index)
+        if worker := index._engine.keeper._worker:
+            worker.join()
+
+
+class CompactInBackground(InBackground):
+    batches = (5,)
+
+    @staticmethod
+    def set_limits(monkeypatch):
+        InBackground.set_limits(monkeypatch)
+        monkeypatch.setattr(due, "LEAST_DEAD_BYTES", 1 << 16)
+
+    def takes_every_step(self):
+        return False
+
+    def prepare(self, path):
+        with hashstore.open(path) as store:
+            index, model = filled(self.subject, store, self.batches)
+            for target in (index, model):
+                target.add_many([self.subject.item(60)], [self.subject.key(60)], [bytes(1 << 17)])
+        return model
+
+    def change(self, target):
+        delete(self.subject, target, [60])
+
+
 class Compact(Operation):
     def run(self, store, index):
         index.compact()
@@ -181,5 +245,6 @@ class Backup(Operation):
             self.outcome(self.index_in(copy), acknowledged=True)
 
 
-OPERATIONS = (Create, FirstAdd, Add, Delete, Transaction, Merge, Compact, Tune, Drop, Backup)
+OPERATIONS = (Create, FirstAdd, Add, Delete, Transaction, Merge, InBackground, CompactInBackground)
+OPERATIONS += (Compact, Tune, Drop, Backup)
 every_operation = pytest.mark.parametrize("kind", OPERATIONS, ids=lambda kind: kind.__name__)

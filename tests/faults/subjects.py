@@ -12,6 +12,7 @@ import pytest
 from model import Model
 
 import hashstore
+from hashstore.storage import table_files
 from hashstore.storage.arrays import file_sizes
 from hashstore.storage.journal import JOURNAL_FILE
 
@@ -184,6 +185,7 @@ def assert_no_leftovers(path):
     assert list(path.rglob(".scrap-*")) == []
     assert len(list(path.glob("indexes/*/generation-*"))) == len(snapshots)
     for snapshot in snapshots:
+        assert table_files.unlisted(snapshot) == []
         sizes = {}
         for name, (size, _) in snapshot.manifest.arrays.items():
             sizes |= file_sizes(name, size)
@@ -191,4 +193,5 @@ def assert_no_leftovers(path):
             if file.name == JOURNAL_FILE:
                 assert snapshot.journal is not None
                 continue
-            assert ".mdb" in file.name or file.stat().st_size == sizes.get(file.name, 0)
+            is_table = ".mdb" in file.name or file.suffix == ".table"
+            assert is_table or file.stat().st_size == sizes.get(file.name, 0)

@@ -23,7 +23,7 @@ from faults.test_damage import cut, flip
 from sharing.processes import CAN_FORK, Child, Flag, in_child, wait_to_be_killed
 
 import hashstore
-from hashstore.engine.upkeep import after_write, merge_policy
+from hashstore.engine.upkeep import due
 from hashstore.storage import disk, journal
 from hashstore.storage.arrays import tails_of
 from hashstore.storage.journal import JOURNAL_FILE
@@ -43,7 +43,7 @@ def write(subject, target, number, payload=None):
 
 
 class Run:
-    """Starts a journal, completes a block in it, fills it, merges in steps, and closes."""
+    """Starts a journal, completes a block in it, fills it, merges, and closes."""
 
     writes = ((100, "a"), (103, None), (106, "x" * 900), (-1, None), (2, "b"), (109, "y" * 1900))
     writes += ((112, None), (-100, None), (115, "c"))
@@ -95,7 +95,6 @@ class Run:
 @pytest.fixture
 def run(subject, tmp_path, monkeypatch):
     monkeypatch.setattr(journal, "SMALLEST_JOURNAL", 2048)
-    monkeypatch.setattr(merge_policy, "POSTINGS_PER_SMALL_WRITE", 60)
     return Run(subject, tmp_path)
 
 
@@ -113,7 +112,7 @@ def test_the_run_takes_every_step_that_it_claims(run):
     assert seen[0].journal is None and stops[2] > 0
     assert len({manifest.journal[1] for manifest in seen[1:]}) > 1
     assert seen[1].arrays["records"][0] < 32 << 10 < seen[2].arrays["records"][0]
-    assert any(manifest.building for manifest in seen) and not seen[-1].building
+    assert seen[-1].last_segment > seen[0].last_segment
     assert not (generation_of(run.root / "store") / JOURNAL_FILE).exists()
 
 
@@ -262,7 +261,7 @@ def test_an_entry_whose_writer_died_before_marking_it_is_kept_by_the_next(tmp_pa
 def test_an_error_at_any_step_of_an_automatic_compaction_fails_no_write(
     subject, tmp_path, monkeypatch, caplog
 ):
-    monkeypatch.setattr(after_write, "LEAST_DEAD_BYTES", 1 << 16)
+    monkeypatch.setattr(due, "LEAST_DEAD_BYTES", 1 << 16)
 
     def delete_failing_at(failing):
         count, path = itertools.count(), tmp_path / str(failing)
@@ -283,4 +282,4 @@ def test_an_error_at_any_step_of_an_automatic_compaction_fails_no_write(
 
     outcomes = [delete_failing_at(failing) for failing in (*range(0, 40, 5), 1000)]
     assert not outcomes[0] and outcomes[-1]
-    assert "not compacted" in caplog.text
+    assert "compaction failed" in caplog.text

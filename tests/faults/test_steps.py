@@ -21,7 +21,7 @@ def chosen_steps(operation, root, most=None):
         write()
     assert steps
     stride = len(steps) // (3 if operation.is_slow else 5) + 1
-    if operation.subject is CODES and not operation.is_slow:
+    if operation.takes_every_step():
         stride = 1
     if most:
         return range(len(steps) // (most + 1), len(steps), len(steps) // most + 1)

@@ -86,6 +86,13 @@ def verified(snapshot: Snapshot, name: str, rows: np.ndarray) -> np.ndarray:
     return values.take(rows, axis=0)
 
 
+def verified_span(snapshot: Snapshot, name: str, start: int, stop: int) -> np.ndarray:
+    """Some consecutive rows of `fixed_width`, checked against its checksums."""
+    values = fixed_width(snapshot, name)
+    snapshot.array(name).verify(start * values.shape[1], stop * values.shape[1])
+    return values[start:stop]
+
+
 def page_length(snapshot: Snapshot, most_rows: int, most_bytes: int) -> int:
     """How many rows of average size to read at a time."""
     stored = sum(size for size, _ in snapshot.manifest.arrays.values())

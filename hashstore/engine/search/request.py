@@ -12,6 +12,7 @@ import numpy as np
 
 from hashstore.engine.search.selection import EVERY_ROW, NO_ROWS, Selection
 from hashstore.errors import InputError
+from hashstore.interrupts import pause_point
 from hashstore.methods import EXACT_METHODS
 from hashstore.storage import machine
 
@@ -165,7 +166,11 @@ def thread_count(threads: Any) -> int:
 def in_threads(work: Callable[[T], R], tasks: Sequence[T], threads: int) -> list[R]:
     """`work` on each task. The pool lasts one call, so a forked child never inherits it."""
     if threads == 1 or len(tasks) <= 1:
-        return [work(task) for task in tasks]
+        done = []
+        for task in tasks:
+            pause_point()
+            done.append(work(task))
+        return done
     pool = ThreadPoolExecutor(min(threads, len(tasks)))
     try:
         return list(pool.map(work, tasks))

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hashstore import kernels
+from hashstore.interrupts import pause_point
 from hashstore.kernels.common.structs import HASH_TABLE
 from hashstore.kernels.memory import structs
 from hashstore.storage.tables import MAX_BUCKET_BITS, PLAIN, Table, table_words
@@ -33,9 +34,12 @@ class PlainSource(NamedTuple):
     """A table without buckets, which format 2 added. `words()` gives its contents, under 4 GiB.
 
     Stored, a table of over 2 KiB starts 16 bytes after a page boundary. A shorter one is copied.
+    One that may come out differently on another processor has `is_sound`, which checks stored
+    words.
     """
 
     words: Callable[[], np.ndarray]
+    is_sound: Callable[[np.ndarray], bool] | None = None
 
 
 class SegmentPlan(NamedTuple):
@@ -51,13 +55,17 @@ def hashed_bucket_bits(rows: int) -> int:
 
 
 def build_table(source: TableSource | PlainSource, rows: int) -> Table:
+    pause_point()
     if isinstance(source, PlainSource):
         words = source.words().reshape(-1).view(np.uint32)
         return Table(words, PLAIN, len(words))
     chunks = [(start, min(start + _CHUNK_ROWS, rows)) for start in range(0, rows, _CHUNK_ROWS)]
     postings = cache(source.postings) if rows <= _MOST_ROWS_REMEMBERED else source.postings
     counts = np.zeros(1 << source.bucket_bits, np.uint32)
-    filed = sum(kernels.common.tables.count_postings(postings(*chunk), counts) for chunk in chunks)
+    filed = 0
+    for chunk in chunks:
+        pause_point()
+        filed += kernels.common.tables.count_postings(postings(*chunk), counts)
     table = Table(
         np.zeros(table_words(source.bucket_bits, filed), np.uint32), source.bucket_bits, filed
     )
@@ -66,6 +74,7 @@ def build_table(source: TableSource | PlainSource, rows: int) -> Table:
     np.cumsum(counts[:-1], out=cursors[1:])
     del counts
     for start, stop in chunks:
+        pause_point()
         kernels.common.tables.file_postings(
             postings(start, stop), start, cursors, table.checks, table.rows
         )

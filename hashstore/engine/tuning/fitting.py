@@ -10,12 +10,14 @@ from __future__ import annotations
 import contextlib
 import dataclasses
 import math
+import secrets
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from hashstore.engine.kind import Kind
+from hashstore.engine.progress import progress_bar
 from hashstore.engine.rows import codec
 from hashstore.engine.search.request import (
     DEFAULT_K,
@@ -27,11 +29,15 @@ from hashstore.engine.search.request import (
     whole_number,
 )
 from hashstore.engine.upkeep.rewrite import Retuning, rewrite
+from hashstore.engine.upkeep.segments import build_segment
 from hashstore.errors import CorruptionError
 from hashstore.interrupts import interruptible
 from hashstore.reports import TuneReport
+from hashstore.storage.draft import drafting
 from hashstore.storage.files import IndexFiles
-from hashstore.storage.snapshot import Snapshot, per_tuning
+from hashstore.storage.seal import FORMAT
+from hashstore.storage.snapshot import Part, Snapshot, per_tuning
+from hashstore.storage.tables import MAX_SEGMENT_ROWS
 
 T = TypeVar("T")
 
@@ -81,40 +87,58 @@ class Fitted(NamedTuple):
     """What a kind's tuner decided. A `model` of None means no tuning.
 
     The model is any value that the codec takes. `derive` is as in `Retuning`. With `same_tables`
-    the model changes no table and no derived value, so nothing is rebuilt.
+    the model changes no table and no derived value, so nothing is rebuilt. With `in_place` rows
+    have no derived values under it, so only their tables are rebuilt, and the index is not copied.
+    `has_summary` is false for a model that only remembers what was asked for.
     """
 
     report: TuneReport
     model: dict[str, Any] | None = None
     derive: Callable[[Snapshot, np.ndarray], np.ndarray] | None = None
     same_tables: bool = False
+    in_place: bool = False
+    has_summary: bool = True
+
+
+Fit = Callable[[Snapshot, Goal], Fitted]
 
 
 @interruptible
-def tune(
-    files: IndexFiles,
-    kind: Kind,
-    goal: Goal,
-    fit: Callable[[Snapshot, Goal], Fitted],
-    progress: bool,
-) -> TuneReport:
-    """Fit a model to the latest snapshot, whose tables stay put meanwhile, and install it."""
+def tune(files: IndexFiles, kind: Kind, goal: Goal, fit: Fit, progress: bool) -> TuneReport:
     with files.maintaining():
-        snapshot = files.snapshot()
-        bytes_before = snapshot.size_on_disk()
-        goal = goal._replace(rows=snapshot.manifest.rows - snapshot.manifest.dead_rows)
-        report, model, derive, same_tables = fit(snapshot, goal)
-        encoded = None
-        if model is not None:
-            summary = {"method": report.method} | _stated(goal) | report.parameters
-            encoded = codec.encode({"goal": list(goal), "summary": summary, "model": model})
-        if same_tables:
-            with files.writing() as turn:
-                turn.draft.set_tuning(encoded)
-        elif encoded is not None or snapshot.manifest.tuning_id:
-            rewrite(files, kind, Retuning(encoded, derive), progress)
+        bytes_before = files.snapshot().size_on_disk()
+        report = fit_and_install(files, kind, goal, fit, progress)
         bytes_after = files.snapshot().size_on_disk()
         return dataclasses.replace(report, bytes_before=bytes_before, bytes_after=bytes_after)
+
+
+def fit_and_install(
+    files: IndexFiles, kind: Kind, goal: Goal, fit: Fit, progress: bool = False
+) -> TuneReport:
+    """Fit a model to the latest snapshot, and install it. Needs the maintenance lock."""
+    snapshot = files.snapshot()
+    manifest, encoded = snapshot.manifest, None
+    goal = goal._replace(rows=manifest.rows - manifest.dead_rows)
+    fitted = fit(snapshot, goal)
+    if fitted.model is not None:
+        summary = {"method": fitted.report.method} | _stated(goal) | fitted.report.parameters
+        fields = {"goal": list(goal), "summary": summary if fitted.has_summary else None}
+        encoded = codec.encode(fields | {"model": fitted.model})
+    is_plain = not snapshot.tuning.problem and not kind.derived_bytes(snapshot)
+    in_place = fitted.in_place and is_plain and manifest.rows <= MAX_SEGMENT_ROWS
+    if fitted.same_tables or (in_place and not manifest.rows):
+        with files.exclusive() as current, drafting(current) as draft:
+            draft.set_tuning(encoded)
+            draft.manifest.upgrade(3 if fitted.in_place else 1)
+            draft.checkpoint()
+    elif in_place:
+        planned = dataclasses.replace(manifest, tuning_id=secrets.token_hex(8), format=FORMAT)
+        trial = dataclasses.replace(snapshot, manifest=planned, tuning=Part(lambda: encoded))
+        with progress_bar(progress, "building tables", 1) as advance:
+            build_segment(trial, 0, manifest.rows, kind, files.exclusive, advance)
+    elif encoded is not None or manifest.tuning_id:
+        rewrite(files, kind, Retuning(encoded, fitted.derive), progress)
+    return fitted.report
 
 
 def _stated(goal: Goal) -> dict[str, Any]:

@@ -10,13 +10,13 @@ import numpy as np
 from hashstore.engine.kind import Kind
 from hashstore.engine.rows import arrays, keys, order, records, rows
 from hashstore.engine.rows.key_input import Keys, fingerprints
-from hashstore.engine.tables.building import build_table
+from hashstore.engine.tables.building import PlainSource, TableSource, build_table
 from hashstore.engine.upkeep.segments import plan_tables
 from hashstore.errors import CorruptionError
 from hashstore.storage.files import IndexFiles
 from hashstore.storage.seal import checksum
 from hashstore.storage.snapshot import Snapshot, View
-from hashstore.storage.tables import KEY_DATABASE, table_database
+from hashstore.storage.tables import KEY_DATABASE, SegmentEntry, table_database
 
 _PAGE_ROWS = 1 << 18
 _BLOCKS_NAMED = 20
@@ -83,24 +83,38 @@ def _wrong_sizes(snapshot: Snapshot, kind: Kind) -> Iterator[str]:
         edges.append(entry.stop)
 
 
-def _tables_against_rows(snapshot: Snapshot, kind: Kind) -> Iterator[str]:
-    """Build each table again and compare checksums. The same rows always give the same table."""
-    stored = snapshot.stored_segments.value
-    key_map = keys.key_map_of(snapshot)
+def _tables_against_rows(view: View, kind: Kind) -> Iterator[str]:
+    stored, key_map = view.stored_segments.value, keys.key_map_of(view)
     for entry in stored.entries:
-        plan = plan_tables(kind, snapshot, entry.start, entry.stop, entry.layout)
-        rebuilt = {
-            table_database(number): build_table(source, entry.stop - entry.start).describe()
+        plan = plan_tables(kind, view, entry.start, entry.stop, entry.layout)
+        expected = {name: table.in_memory() for name, table in entry.by_database().items()}
+        is_right = {
+            table_database(number): _is_table_of(view, entry, table_database(number), source)
             for number, source in enumerate(plan.sources)
         }
         first, last = key_map.listed_before(entry.start), key_map.listed_before(entry.stop)
         if first < last:
-            rebuilt[KEY_DATABASE] = key_map.table(first, last).describe()
-        expected = entry.by_database()
-        for database in sorted(rebuilt.keys() | expected.keys()):
-            if rebuilt.get(database) != expected.get(database):
+            rebuilt = key_map.table(first, last).describe()
+            is_right[KEY_DATABASE] = rebuilt == expected.get(KEY_DATABASE)
+        for database in sorted(is_right.keys() | expected.keys()):
+            if not is_right.get(database):
                 name = stored.name(entry, database)
                 yield f"{name} does not match the rows; compact() will rebuild it"
+
+
+def _is_table_of(
+    view: View, entry: SegmentEntry, database: bytes, source: TableSource | PlainSource
+) -> bool:
+    """Most tables are built again, since the same rows always give the same checksum."""
+    expected = entry.by_database().get(database)
+    if expected is None:
+        return False
+    if not isinstance(source, PlainSource) or source.is_sound is None:
+        return build_table(source, entry.stop - entry.start).describe() == expected.in_memory()
+    with contextlib.suppress(CorruptionError):
+        words = view.table(entry, database).words
+        return checksum(words) != expected.checksum or source.is_sound(words)
+    return True  # Its damage is listed already.
 
 
 def _wrong_keys(view: View) -> Iterator[str]:

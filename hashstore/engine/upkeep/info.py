@@ -9,18 +9,18 @@ from hashstore.engine.filters.tables import names_of
 from hashstore.engine.kind import Kind
 from hashstore.engine.rows import codec
 from hashstore.engine.tuning.fitting import Goal
-from hashstore.engine.upkeep import after_write
+from hashstore.engine.upkeep import due
 from hashstore.reports import IndexInfo
 from hashstore.storage.manifest import Pointer
 from hashstore.storage.snapshot import Snapshot
-from hashstore.storage.tables import MAX_SEGMENT_ROWS, PLAIN, SegmentEntry
+from hashstore.storage.tables import MAX_SEGMENT_ROWS, SegmentEntry
 
 _DEAD_SHARE = 0.2
 _SPARE_SEGMENTS = 8
 _OUTGROWN = 3
 
 
-def describe(pointer: Pointer, snapshot: Snapshot, kind: Kind) -> IndexInfo:
+def describe(pointer: Pointer, snapshot: Snapshot, kind: Kind, failure: str) -> IndexInfo:
     manifest = snapshot.manifest
     entries = snapshot.stored_segments.value.entries
     tuning = codec.decode(snapshot.tuning.value or b"")
@@ -38,22 +38,24 @@ def describe(pointer: Pointer, snapshot: Snapshot, kind: Kind) -> IndexInfo:
         tables=max(map(_hash_tables, entries), default=0),
         size_bytes=snapshot.size_on_disk(),
         tuning=tuning and tuning["summary"],
-        advice=(*_advice(snapshot, tuning), *kind.advice(snapshot)),
+        advice=(
+            *filter(None, [failure]),
+            *_advice(snapshot, None if kind.keeps_tuning else tuning),
+            *kind.advice(snapshot),
+        ),
         fields=tuple(names_of(snapshot)),
     )
 
 
 def _hash_tables(entry: SegmentEntry) -> int:
-    return sum(table.bucket_bits != PLAIN for table in entry.tables)
+    return sum(table.bucket_bits >= 0 for table in entry.tables)
 
 
 def _advice(snapshot: Snapshot, tuning: dict[str, Any] | None) -> Iterator[str]:
     manifest = snapshot.manifest
     segments = sum(bool(entry.by_database()) for entry in snapshot.stored_segments.value.entries)
-    dead, live = after_write.dead_and_live_bytes(snapshot)
-    if manifest.dead_rows > _DEAD_SHARE * manifest.rows or dead > max(
-        live, after_write.LEAST_DEAD_BYTES
-    ):
+    dead, live = due.dead_and_live_bytes(snapshot)
+    if manifest.dead_rows > _DEAD_SHARE * manifest.rows or dead > max(live, due.LEAST_DEAD_BYTES):
         yield f"compact() would drop {manifest.dead_rows:,} deleted rows"
     if segments > _SPARE_SEGMENTS + manifest.rows // MAX_SEGMENT_ROWS:
         yield f"compact() would merge {segments} segments, and speed up searches"

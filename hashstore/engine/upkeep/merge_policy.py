@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 
 from hashstore.storage.tables import MAX_SEGMENT_ROWS
@@ -11,24 +10,12 @@ from hashstore.storage.tables import MAX_SEGMENT_ROWS
 # segments must not be too short.
 SHORTEST_SEGMENT = 4096
 LONGEST_TAIL = 32_768
-FAN_IN = 6
-# The largest merge that a small write may start.
-MERGE_ROWS = 1 << 22
-MERGE_POSTINGS = 1 << 24
-MERGE_ROWS_PER_ROW_WRITTEN = 16
-# A small write builds at least one table, and stops before it passes this many postings. Later
-# writes build the segment's other tables.
-POSTINGS_PER_SMALL_WRITE = 1 << 20
-
-
-def budget(rows_written: int, tables: int) -> int:
-    """The most rows that a call may index, so that a small append never pays for a huge merge."""
-    least = min(MERGE_ROWS, MERGE_POSTINGS // max(tables, 1))
-    return max(least, MERGE_ROWS_PER_ROW_WRITTEN * rows_written)
-
-
-def postings_before_pausing(rows_written: int) -> float:
-    return POSTINGS_PER_SMALL_WRITE if rows_written < SHORTEST_SEGMENT else math.inf
+# A search pays for every segment. So each is kept over this many times as large as all later ones.
+RATIO = 4
+# A write does the upkeep itself that takes in up to this many times the rows that it wrote.
+ROWS_PER_ROW_WRITTEN = 4
+# Closing merges a large index into one segment, once this share of its rows are outside the first.
+_FEWEST_ROWS_SETTLED, _UNSETTLED_SHARE = 1 << 14, 1 / 32
 
 
 def tail_is_due(tail: int, rows: int) -> bool:
@@ -42,19 +29,24 @@ def even_split(rows: int) -> int:
 
 def next_segment(sizes: Sequence[int], tail: int, allowed: int) -> tuple[int, int] | None:
     """The rows `(start, stop)` of the segment to build next, in place of any that it covers."""
-    indexed = sum(sizes)
-    if not tail_is_due(tail, indexed + tail) or allowed < SHORTEST_SEGMENT:
-        return None
-    limit = min(allowed, MAX_SEGMENT_ROWS)
-    if tail > limit:
-        return indexed, indexed + min(even_split(tail), limit)
-    chosen = total = tail
-    largest = 0
+    indexed, limit = sum(sizes), min(allowed, MAX_SEGMENT_ROWS)
+    is_due = tail_is_due(tail, indexed + tail)
+    if is_due and tail > limit:
+        return (
+            (indexed, indexed + min(even_split(tail), limit)) if limit >= SHORTEST_SEGMENT else None
+        )
+    chosen = later = tail if is_due else 0
     for size in reversed(sizes):
-        total, largest = total + size, max(largest, size)
-        if total > limit:
+        if later + size + tail * (not is_due) > limit:
             break
-        # A row is indexed again only when its segment grows FAN_IN times, or nears the limit.
-        if total >= FAN_IN * largest or (total >= 2 * largest and total >= 0.75 * limit):
-            chosen = total
-    return indexed + tail - chosen, indexed + tail
+        if RATIO * later >= size:
+            chosen = later + size
+        later += size
+    return (indexed + tail * is_due - chosen, indexed + tail) if chosen else None
+
+
+def is_unsettled(sizes: Sequence[int], rows: int) -> bool:
+    """Whether one segment would be noticeably quicker to search."""
+    outside = rows - sum(sizes[:1])
+    is_large = _FEWEST_ROWS_SETTLED <= rows <= MAX_SEGMENT_ROWS
+    return is_large and outside >= max(SHORTEST_SEGMENT, _UNSETTLED_SHARE * rows)

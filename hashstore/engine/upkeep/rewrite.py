@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import time
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -16,6 +17,8 @@ from hashstore.engine.rows.key_input import Keys
 from hashstore.engine.rows.rows import Rows
 from hashstore.engine.upkeep import merge_policy
 from hashstore.engine.upkeep.segments import build_segment
+from hashstore.interrupts import pause_point
+from hashstore.log import log
 from hashstore.storage import tombstones
 from hashstore.storage.catalog import Catalog
 from hashstore.storage.draft import Draft, drafting
@@ -26,7 +29,7 @@ from hashstore.storage.snapshot import Snapshot, View
 
 _PAGE_ROWS = 1 << 18
 _PAGE_BYTES = 16 << 20
-_CATCH_UP_ROUNDS = 8
+_CATCH_UP_ROUNDS, _MOST_ROWS_BEHIND, _MOST_BYTES_BEHIND = 8, 1 << 14, 4 << 20
 
 
 class Retuning(NamedTuple):
@@ -42,7 +45,10 @@ class Retuning(NamedTuple):
 
 def compact(files: IndexFiles, kind: Kind, progress: bool) -> None:
     with files.maintaining():
+        began = time.monotonic()
         rewrite(files, kind, progress=progress)
+        count, seconds = files.manifest().rows, time.monotonic() - began
+    log.info("index %r: compaction of %d rows took %.3f s", files.pointer.name, count, seconds)
 
 
 def index_fields(files: IndexFiles, kind: Kind, names: tuple[Any, ...]) -> None:
@@ -87,15 +93,22 @@ def rewrite(
     with contextlib.closing(files.reopened()) as fresh, files.next_generation() as target:
         copy = Copy(*fresh.read(_source, fields), target, kind, retuning, upgrade)
         copy.fill(progress)
+        # Writers wait while the last rows are copied, and the user's code must not run then.
+        most_behind = rows.page_length(fresh.snapshot(), _MOST_ROWS_BEHIND, _MOST_BYTES_BEHIND)
+        most_behind *= not (retuning and retuning.derive and kind.calls_user_code)
         for rounds_left in reversed(range(_CATCH_UP_ROUNDS)):
             copy.catch_up(fresh.snapshot())
-            copy.index_tail()
+            if rounds_left >= _CATCH_UP_ROUNDS - 2:  # Later rounds must be quick, to catch up.
+                copy.index_tail()
             with files.exclusive() as current:
                 source = fresh.snapshot()
                 behind = source.manifest.rows - copy.source_rows
-                if not rounds_left or behind <= (0 if retuning and retuning.derive else _PAGE_ROWS):
+                if not rounds_left or behind <= most_behind:
                     copy.catch_up(source)
                     files.switch(current, target)
+                    if (version := target.latest().manifest.format) > source.manifest.format:
+                        name, earlier = files.pointer.name, source.manifest.format
+                        log.info("index %r: upgraded from format %d to %d", name, earlier, version)
                     return
 
 
@@ -187,6 +200,7 @@ class Copy:
         total = source.manifest.rows
         step = rows.page_length(source, _PAGE_ROWS, _PAGE_BYTES)
         for start in range(self.source_rows, total, step):
+            pause_point()
             self.source_rows = min(start + step, total)
             keys.verify_keys(source, start, self.source_rows)
             yield start, self.source_rows

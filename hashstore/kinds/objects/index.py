@@ -109,7 +109,7 @@ def with_distance(index: Index, distance: Callable[[Any, Any], Any], batched: bo
     """Another handle on an index, which has its distance function."""
     kind = ObjectKind(index._files, Distance(distance, bool(batched)))
     kind.require_agreement(index._files.snapshot())
-    return ObjectIndex(Engine(index._files, kind), index._store)
+    return ObjectIndex(Engine(index._files, kind, index._engine.keeper), index._store)
 
 
 def _reopen(store: Any, name: str, distance: Callable[[Any, Any], Any], batched: bool) -> Any:

@@ -70,7 +70,14 @@ _WORKSPACES = Pool(_Workspace)
 class Bounded:
     """Vectors with the tables of their outlines. It answers as their `scanner` would."""
 
-    def __init__(self, scanner: Scanner, outliner: Outliner, tables: OutlineTables) -> None:
+    def __init__(
+        self,
+        scanner: Scanner,
+        outliner: Outliner,
+        tables: OutlineTables,
+        serves_batches: bool = True,
+    ) -> None:
+        self._serves_batches = serves_batches
         self.scanner, self.outliner, self.tables = scanner, outliner, tables
         self._rows = rows = len(scanner.vectors)
         listed = (tables.structs, len(tables.structs), min(tables.covered, rows))
@@ -91,7 +98,10 @@ class Bounded:
         few_allowed = selection.only_listed and len(selection.listed) < short * self._rows
         many_wanted = request.radius == math.inf and request.k > _LARGE_K * self._rows + 64
         is_small = self.scanner.vectors.size < FEWEST_VALUES
-        prefers_scan = (few_allowed or many_wanted or is_small) and request.method != "bounds"
+        is_unhelpful = len(queries) >= _FEWEST_QUERIES and not self._serves_batches
+        prefers_scan = (
+            few_allowed or many_wanted or is_small or is_unhelpful
+        ) and request.method != "bounds"
         if prefers_scan or not len(queries):
             return self.scanner.search(queries, request, threads, floors)
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from hashstore.engine.tuning.calibration import far_recalls, left_out_counts, re
 from hashstore.engine.tuning.fitting import Goal
 from hashstore.kinds.vectors.axes import Axes, sample_size
 from hashstore.kinds.vectors.bounded import Bounded
+from hashstore.kinds.vectors.orders import Order
 from hashstore.kinds.vectors.outline_tables import OutlineTables
 from hashstore.kinds.vectors.outliner import Outliner
 from hashstore.kinds.vectors.prober import Effort, Prober
@@ -34,16 +35,6 @@ _FURTHEST_SHARE = 0.1
 _SCANNED_VALUE_COST, _SWEPT_STAGE_COST = 0.03, 0.4
 
 
-class Options(NamedTuple):
-    """The arguments of `tune` beyond its goal, checked."""
-
-    queries: np.ndarray | None
-    method: str
-    seed: int
-    progress: bool
-    projection: Any
-
-
 class Pairs(NamedTuple):
     """Samples, by number, each with one of its true neighbours."""
 
@@ -61,10 +52,10 @@ class Experiment:
     out, and come first. `index/calibration.py` defines a sample's `reach`.
     """
 
-    def __init__(self, snapshot: Snapshot, whole: Scanner, goal: Goal, options: Options) -> None:
-        self.space, self.goal, self.options = whole.space, goal, options
-        self.rng = rng = np.random.default_rng(options.seed)
-        self.request, self.drawn = goal.request(), options.queries is None
+    def __init__(self, snapshot: Snapshot, whole: Scanner, goal: Goal, order: Order) -> None:
+        self.space, self.goal, self.order = whole.space, goal, order
+        self.rng = rng = np.random.default_rng(order.seed)
+        self.request, self.drawn = goal.request(), order.queries is None
         self.vectors, self.rows = whole.vectors, np.arange(len(whole.vectors))
         most = min(_MOST_ROWS, _MOST_BYTES // whole.vectors[0].nbytes)
         if len(self.rows) > most or snapshot.manifest.dead_rows:
@@ -78,12 +69,12 @@ class Experiment:
                 min(max(_MISSES_TO_SEE / (1 - goal.recall), _FEWEST_QUERIES), _MOST_QUERIES)
             )
         shuffled = others = rng.permutation(len(self.vectors))
-        if options.queries is None:
+        if order.queries is None:
             self.queries = self.vectors[shuffled[:wanted]].astype(np.float32)
             # A vector pulls its cell's centre towards itself, which would make it an easy query.
             others = shuffled[min(wanted, len(shuffled) // 2) :]
         else:
-            self.queries = options.queries[rng.permutation(len(options.queries))[: 2 * wanted]]
+            self.queries = order.queries[rng.permutation(len(order.queries))[: 2 * wanted]]
 
         self.points = self.space.points(self.sample(sample_size(self.space.dim)))
         self.axes = Axes.fit(self.points, rng)

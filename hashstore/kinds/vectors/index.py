@@ -8,14 +8,14 @@ from typing import Literal, cast
 from hashstore.arguments import Vector, VectorMetric
 from hashstore.engine.core import Engine
 from hashstore.engine.search.request import NO_LIMIT, checked_method, checked_radius, whole_number
-from hashstore.engine.tuning.fitting import Fitted, Goal, tune
+from hashstore.engine.tuning.fitting import Goal, tune
+from hashstore.forking import load
 from hashstore.joinable import JoinableIndex
-from hashstore.kinds.vectors import searcher, tuner
-from hashstore.kinds.vectors.experiment import Options
+from hashstore.kinds.vectors import searcher
 from hashstore.kinds.vectors.kind import VectorKind
+from hashstore.kinds.vectors.orders import Order
 from hashstore.reports import TuneReport
 from hashstore.results import Hits
-from hashstore.storage.snapshot import Snapshot
 
 
 class VectorIndex(JoinableIndex[Vector]):
@@ -62,19 +62,19 @@ class VectorIndex(JoinableIndex[Vector]):
         progress: bool = False,
         projection: Literal["pca", "raw"] | None = None,
     ) -> TuneReport:
-        """Build tables that speed up searches, while others read and write.
+        """Say which approximate searches should be fast, and calibrate a method for them.
 
-        Every tuning builds the bounds by which exact search skips most vectors, and exact answers
-        never change. With a `recall`, it also calibrates an approximate method.
+        This is a standing order. It may be given on an empty index, and is carried out again as the
+        index grows or drifts. Exact search needs no call: it gets its bounds by itself.
 
         Args:
-            recall: The most that approximate searches will ask for. Without it, only exact search
-                is tuned.
+            recall: The most that approximate searches will ask for. Without it, only the bounds of
+                exact search are fitted, at once.
             radius: The largest radius that they will ask for.
             k: The most neighbours that they will ask for. It is 10 if there is no `radius`.
             queries: Real queries to measure on. By default, stored vectors stand in.
             method: `"auto"` keeps whichever is fastest, which may be nothing. A named method is
-                built even if it is slower, and `"scan"` drops the tables.
+                built even if it is slower, and `"scan"` drops the tables and keeps them off.
             seed: Fixes the samples and the hash functions.
             progress: Whether to show progress bars.
             projection: What lattices see: `"pca"` (the default) for rotated principal axes, or
@@ -95,19 +95,14 @@ class VectorIndex(JoinableIndex[Vector]):
         """
         kind = self._engine.kind
         goal = Goal.parse(recall, k, radius, kind.least_radius)
-        options = Options(
-            None if queries is None else kind.queries(queries),
+        order = Order(
             checked_method(method, kind.methods),
             whole_number(seed, "seed", 0),
-            progress,
             projection,
+            None if queries is None else kind.queries(queries),
         )
-        tuner.require_possible(options, goal, kind.space)
-
-        def fit(snapshot: Snapshot, goal: Goal) -> Fitted:
-            return tuner.fit(snapshot, goal, searcher.scanner_of(snapshot, kind.space), options)
-
-        return tune(self._files, kind, goal, fit, progress)
+        load("hashstore.kinds.vectors.tuner").require_possible(order, goal, kind.space)
+        return tune(self._files, kind, goal, kind.fitter(order, progress), progress)
 
     def rank(self, query: Vector, k: int, *, radius: float | None = None) -> Hits:
         """The `k` items with the best QsRank scores, from their codes alone.

@@ -13,22 +13,23 @@ from hashstore.engine.rows import rows
 from hashstore.engine.rows.rows import Rows
 from hashstore.engine.search.request import Request
 from hashstore.engine.tables.building import SegmentPlan
-from hashstore.engine.tuning.calibration import FORMAT_1_ADVICE
-from hashstore.engine.tuning.fitting import sound_tuning, stored_tuning
+from hashstore.engine.tuning.fitting import Fit, Fitted, Goal, sound_tuning, stored_tuning
 from hashstore.errors import InputError
-from hashstore.kinds.vectors import methods, searcher
+from hashstore.forking import load
+from hashstore.kinds.vectors import methods, orders, searcher
 from hashstore.kinds.vectors.join import VectorJoin
 from hashstore.kinds.vectors.model import Model
-from hashstore.kinds.vectors.searcher import verified_derived
 from hashstore.kinds.vectors.space import Space, checked_settings
 from hashstore.storage.files import IndexFiles
 from hashstore.storage.snapshot import Snapshot, View
 
-# From this many values on, one scan takes about half a millisecond, and `info` advises tuning.
-_VALUES_WORTH_TUNING = 1 << 22
+# Outlining this many takes a few hundredths of a second.
+_QUICK_VALUES = 3 << 20
+_TUNER = "hashstore.kinds.vectors.tuner"
 
 
 class VectorKind(JoinableKind):
+    keeps_tuning = True
     methods = ("auto", "scan", "bounds", *methods.BY_NAME)
     # The share is high, because bounds can drop a block sooner if they know which of its rows are
     # excluded.
@@ -79,22 +80,43 @@ class VectorKind(JoinableKind):
         model = stored_tuning(snapshot, Model.load)
         if model is None:
             return SegmentPlan()
-        return SegmentPlan(None, model.sources(verified_derived(snapshot, start, stop)))
+        return SegmentPlan(None, model.sources(snapshot, self.space, start, stop))
 
     def derived_bytes(self, snapshot: Snapshot) -> int:
         model = stored_tuning(snapshot, Model.load)
         return model.row_bytes if model else 0
 
     def derive(self, snapshot: Snapshot, new: Rows) -> None:
-        if (model := stored_tuning(snapshot, Model.load)) and new.items is not None:
+        model = stored_tuning(snapshot, Model.load)
+        if model and model.row_bytes and new.items is not None:
             new.derived = model.derive(self.space, new.items.view(self.space.dtype))
 
+    def quick_rows(self, snapshot: Snapshot) -> int:
+        usual = super().quick_rows(snapshot)
+        model = sound_tuning(snapshot, Model.load)
+        return min(usual, _QUICK_VALUES // self.space.dim) if model and model.outliner else usual
+
+    def refit(self, snapshot: Snapshot, is_merging_all: bool) -> tuple[Goal, Fit] | None:
+        manifest = snapshot.manifest
+        if not manifest.tuning_id:
+            if not orders.pays(self.space, manifest.rows - manifest.dead_rows):
+                return None
+            return Goal.parse(None, None, None), self.fitter(orders.Order())
+        model = sound_tuning(snapshot, Model.load)
+        if model is None or not orders.is_due(snapshot, self.space, model, is_merging_all):
+            return None
+        return model.goal, self.fitter(model.order)
+
+    def fitter(self, order: orders.Order, progress: bool = False) -> Fit:
+        def fit(snapshot: Snapshot, goal: Goal) -> Fitted:
+            whole, tuner = searcher.scanner_of(snapshot, self.space), load(_TUNER)
+            return tuner.fit(snapshot, goal, whole, order, progress)
+
+        return fit
+
     def advice(self, snapshot: Snapshot) -> Iterator[str]:
-        model, manifest = sound_tuning(snapshot, Model.load), snapshot.manifest
-        if model is not None and model.outliner is None:
-            yield FORMAT_1_ADVICE
-        elif model is None and manifest.live_keys * self.space.dim >= _VALUES_WORTH_TUNING:
-            yield "tune() would let exact searches skip most of the vectors"
+        if self.refit(snapshot, False):
+            yield "a fit to the vectors is due: a write will start it, and tune() would do it now"
 
     # Searches.
 

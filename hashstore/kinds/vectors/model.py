@@ -4,10 +4,13 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import partial
+from itertools import starmap
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from hashstore.engine.rows import rows
 from hashstore.engine.search.request import NO_LIMIT, Request
 from hashstore.engine.tables.building import PlainSource, TableSource
 from hashstore.engine.tuning.calibration import Schedule, watched_rank
@@ -16,7 +19,13 @@ from hashstore.kernels.vectors.structs import SKETCH_BLOCK
 from hashstore.kinds.vectors import methods
 from hashstore.kinds.vectors.methods.base import Method
 from hashstore.kinds.vectors.methods.sketches import EPSILON_HEADROOM
-from hashstore.kinds.vectors.outline_tables import table_sources
+from hashstore.kinds.vectors.orders import Fit, Order
+from hashstore.kinds.vectors.outline_tables import (
+    is_table_of,
+    table_sources,
+    table_spans,
+    table_words,
+)
 from hashstore.kinds.vectors.outliner import Outliner
 from hashstore.kinds.vectors.prober import Effort, Plan
 from hashstore.kinds.vectors.space import Space
@@ -73,25 +82,40 @@ def _format_1_schedule(goal: Goal, assured: np.ndarray, epsilon: float) -> Sched
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    """A derived row has the approximate method's bytes, if any, and then the outline.
+    """A derived row has the approximate method's bytes, if any.
 
-    A segment likewise has the method's tables, and then those of outlines. Only a format 1 tuning
-    has no `outliner`.
+    A segment has the method's tables, and then those of outlines. A tuning of format 1 or 2 has no
+    `fit`. That of format 2 also keeps each outline in its derived row, and that of format 1 has
+    none.
     """
 
     goal: Goal
-    outliner: Outliner | None
-    approximation: Approximation | None
+    outliner: Outliner | None = None
+    approximation: Approximation | None = None
+    order: Order = Order()  # noqa: RUF009
+    fit: Fit | None = None
+    # False where bounds are quicker than the scan only for a few queries at a time.
+    bounds_batches: bool = True
 
     @staticmethod
     def load(goal: Goal, fields: dict[str, Any]) -> Model:
         approximation = Approximation.load(goal, fields) if "hashing" in fields else None
         outliner = Outliner(**fields["outliner"]) if "outliner" in fields else None
-        return Model(goal, outliner, approximation)
+        if "order" in fields:
+            standing = Order(*fields["order"]), Fit(*fields["fit"]), fields["bounds_batches"]
+            return Model(goal, outliner, approximation, *standing)
+        if approximation is None:
+            return Model(goal, outliner)
+        method = approximation.method
+        projection = method.parameters(approximation.efforts[0]).get("projection")
+        return Model(goal, outliner, approximation, Order(method.name, projection=projection))
 
     def to_fields(self) -> dict[str, Any]:
         fields = self.approximation.to_fields() if self.approximation else {}
-        return fields | ({"outliner": self.outliner.to_fields()} if self.outliner else {})
+        if self.outliner:
+            fields["outliner"] = self.outliner.to_fields()
+        standing = {"order": self.order.to_store(), "fit": list(self.fit or ())}
+        return fields | standing | {"bounds_batches": self.bounds_batches}
 
     @property
     def outliner_parameters(self) -> dict[str, Any]:
@@ -103,36 +127,47 @@ class Model:
         return self.approximation.method.row_bytes if self.approximation else 0
 
     @memoized_property
+    def _outline_words(self) -> int:
+        """How many of them a derived row has."""
+        return self.outliner.words if self.outliner and self.fit is None else 0
+
+    @memoized_property
     def row_bytes(self) -> int:
-        size = self._own_bytes + (4 * self.outliner.words if self.outliner else 0)
+        size = self._own_bytes + 4 * self._outline_words
         # A method reads its own bytes at random, so each row starts on a cache line.
         return size + -size % SKETCH_BLOCK if self._own_bytes else size
 
-    def outlines(self, derived: np.ndarray) -> np.ndarray:
-        words = self.outliner.words if self.outliner else 0
-        return derived.view(np.int32)[:, self._own_bytes // 4 :][:, :words]
-
-    def derive(
-        self, space: Space, vectors: np.ndarray, outlines: np.ndarray | None = None
-    ) -> np.ndarray:
-        """The derived row of each vector. `outlines` are theirs, if already at hand."""
-        if outlines is None and self.outliner:
-            outlines = self.outliner.derive(space, vectors)
-        if outlines is not None and not self._own_bytes:
-            return outlines.view(np.int8)
+    def derive(self, space: Space, vectors: np.ndarray) -> np.ndarray:
+        """The derived row of each vector."""
         derived = np.zeros((len(vectors), self.row_bytes), np.int8)
         if self.approximation:
             derived[:, : self._own_bytes] = self.approximation.method.derive(space, vectors)
-        if outlines is not None:
-            self.outlines(derived)[:] = outlines
+        if self.outliner and self._outline_words:
+            self._outlines_in(derived)[:] = self.outliner.derive(space, vectors)
         return derived
 
-    def sources(self, derived: np.ndarray) -> list[TableSource | PlainSource]:
-        """The tables of a segment with these derived rows."""
+    def sources(
+        self, snapshot: Snapshot, space: Space, start: int, stop: int
+    ) -> list[TableSource | PlainSource]:
+        """The tables of a segment."""
+        derived, outliner = rows.verified_span(snapshot, rows.DERIVED, start, stop), self.outliner
         own = self.approximation.method.sources(derived) if self.approximation else ()
-        if self.outliner is None:
+        if outliner is None:
             return list(own)
-        return [*own, *table_sources(self.outlines(derived), self.outliner.cells)]
+        if self._outline_words:
+            return [*own, *table_sources(self._outlines_in(derived), outliner.cells)]
+
+        def source(first: int, last: int) -> PlainSource:
+            outlines = partial(outlines_of, snapshot, space, outliner, start + first, start + last)
+            return PlainSource(
+                lambda: table_words(outlines(), outliner.cells),
+                lambda words: is_table_of(words, outlines(), outliner.cells),
+            )
+
+        return [*own, *starmap(source, table_spans(stop - start, outliner.stages))]
+
+    def _outlines_in(self, derived: np.ndarray) -> np.ndarray:
+        return derived.view(np.int32)[:, self._own_bytes // 4 :][:, : self._outline_words]
 
     def plan_search(self, request: Request, snapshot: Snapshot) -> Plan | None:
         """None where the calibration does not reach, so that the answer must be exact.
@@ -155,3 +190,11 @@ class Model:
             return None
         rank = watched_rank(goal)
         return Plan(request._replace(k=max(request.k, rank)), rank, efforts, limits[: len(efforts)])
+
+
+def outlines_of(
+    snapshot: Snapshot, space: Space, outliner: Outliner, start: int, stop: int
+) -> np.ndarray:
+    """The vectors are verified, since the outline of a damaged one would hide it from searches."""
+    vectors = rows.verified_span(snapshot, rows.ITEMS, start, stop).view(space.dtype)
+    return outliner.derive(space, vectors)

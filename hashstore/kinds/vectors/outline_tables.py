@@ -1,7 +1,6 @@
 """Tables of outlines, which `kernels/bounds/structs.py` describes.
 
-Building a table only rearranges the outlines, so it comes out the same on every processor. In
-32-bit words, a table has:
+In 32-bit words, a table has:
 
 1. 12 words of padding, so that the other parts start on cache lines inside an LMDB value;
 2. each lane's offset;
@@ -19,7 +18,18 @@ from typing import NamedTuple
 import numpy as np
 
 from hashstore.engine.tables.building import PlainSource
-from hashstore.kernels.bounds.structs import BLOCK_ROWS, CELL, OFFSET, REST, STAGE_WORDS, TABLE
+from hashstore.kernels.bounds.structs import (
+    BLOCK_ROWS,
+    BYTE_ZERO,
+    CELL,
+    CODE_WORDS,
+    MOST_STEPS,
+    OFFSET,
+    REST,
+    STAGE_WORDS,
+    STEP,
+    TABLE,
+)
 from hashstore.kernels.memory import structs
 from hashstore.kinds.vectors.axes import aligned_zeros
 
@@ -75,6 +85,50 @@ def table_spans(count: int, stages: int) -> list[tuple[int, int]]:
 def table_sources(outlines: np.ndarray, cells: int) -> list[PlainSource]:
     spans = table_spans(len(outlines), stages_of(outlines))
     return [PlainSource(partial(table_words, outlines[start:stop], cells)) for start, stop in spans]
+
+
+def is_table_of(words: np.ndarray, outlines: np.ndarray, cells: int) -> bool:
+    """Whether a table holds these outlines, but for their cells and for differences of rounding."""
+    count, stages = len(outlines), stages_of(outlines)
+    lanes, end = count + -count % BLOCK_ROWS, stages * STAGE_WORDS
+    if len(words) != _PADDING_WORDS + lanes * (2 + end) + cells + 1:
+        return False
+    words = words.view(np.int32)[_PADDING_WORDS:]
+    offsets, rows, staged, starts = np.split(words, [lanes, 2 * lanes, lanes * (2 + end)])
+    if (np.sort(rows[:count]) != np.arange(count)).any() or (rows[count:] != -1).any():
+        return False
+    if starts[0] or (np.diff(starts) < 0).any() or starts[-1] != count * (cells > 0):
+        return False
+    staged = staged.reshape(stages, -1, STAGE_WORDS, BLOCK_ROWS)
+    for first in range(0, count, _ROWS_PER_PIECE):
+        expected = outlines[rows[first : min(first + _ROWS_PER_PIECE, count)]]
+        blocks = staged[:, first // BLOCK_ROWS :][:, : _ROWS_PER_PIECE // BLOCK_ROWS]
+        found = (
+            blocks.transpose(1, 3, 0, 2).reshape(-1, stages, STAGE_WORDS)[: len(expected)].copy()
+        )
+        own = expected[:, :end].reshape(found.shape)
+        lengths, own_lengths = (part[..., STEP:].view(np.float32) for part in (found, own))
+        # Rounding is in proportion to the whole vector's length, which this is not far from.
+        slack = 0.01 * (MOST_STEPS * own_lengths[..., 0] + own_lengths[..., 1]).max(axis=1)
+        apart = (
+            abs(coordinates_of(found) - coordinates_of(own)).max(axis=2)
+            - 1.01 * own_lengths[..., 0]
+        )
+        with np.errstate(invalid="ignore"):  # The rest of an overlong vector is infinite.
+            apart = np.maximum(apart, np.nan_to_num(abs(lengths - own_lengths)[..., 1]))
+        offset, own_offset = offsets[first:][: len(own)], expected[:, end + OFFSET]
+        shift = abs(offset.view(np.float32) - own_offset.view(np.float32))
+        if not (apart <= slack[:, None]).all() or not (shift <= slack * (1 + 100 * slack)).all():
+            return False
+    return True
+
+
+def coordinates_of(staged: np.ndarray) -> np.ndarray:
+    """The coordinates that the stages of some outlines stand for, by row, stage and axis."""
+    coordinates = staged[..., :CODE_WORDS].view(np.uint8).astype(np.float32)
+    coordinates -= BYTE_ZERO
+    coordinates *= staged[..., STEP, None].view(np.float32)
+    return coordinates
 
 
 def tables_in_memory(outlines: np.ndarray, cells: int, first_row: int = 0) -> list[OutlineTable]:

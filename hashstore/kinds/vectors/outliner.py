@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from hashstore import kernels
+from hashstore.interrupts import pause_point
 from hashstore.kernels.bounds import structs
 from hashstore.kernels.bounds.structs import (
     BLOCK_ROWS,
@@ -22,6 +23,7 @@ from hashstore.kernels.bounds.structs import (
     CODE_WORDS,
     MOST_STEPS,
     OFFSET,
+    REST,
     STAGE_AXES,
     STAGE_WORDS,
     STEP,
@@ -29,7 +31,7 @@ from hashstore.kernels.bounds.structs import (
 )
 from hashstore.kernels.memory import struct
 from hashstore.kinds.vectors.axes import Axes, in_blocks
-from hashstore.kinds.vectors.outline_tables import OutlineTables, stages_of
+from hashstore.kinds.vectors.outline_tables import OutlineTables, coordinates_of, stages_of
 from hashstore.kinds.vectors.scan import Scanner
 from hashstore.kinds.vectors.space import Space
 from hashstore.memo import memoized_property
@@ -39,11 +41,13 @@ _UNIT_ROUNDOFF = 2.0**-24
 # second.
 _OUTLINED_VARIANCE, _CENTRED_VARIANCE = 0.96, 0.85
 _MOST_CENTRE_STAGES = 8
+# Lengths are near 1, so less than this is as good as nothing.
+_LEAST_MISFIT = 0.01
 _ROWS_PER_CELL, _CELLS_PER_ROOT = 64, 8
 # The sample size of each round of k-means. Early rounds are rough, so a small sample serves.
 _TRAINING_ROWS_PER_CELL = (8, 8, 16, 16, 32, 32, 64)
 # Ctrl-C waits for a kernel, so a call is cut to a fraction of a second.
-_ROWS_PER_CALL = 1 << 13
+_ROWS_PER_CALL = 1 << 12
 
 
 def _stages_for(axes: Axes, variance: float) -> int:
@@ -115,14 +119,21 @@ class Outliner:
         outlines = np.empty((len(vectors), self.words), np.int32)
         floats = np.empty(self.scratch_floats, np.float32)
         for start in range(0, len(vectors), _ROWS_PER_CALL):
+            pause_point()
             span = slice(start, start + _ROWS_PER_CALL)
             source = Scanner(space, vectors[span])
             kernels.bounds.outlines.outline_rows(source.struct, self.struct, floats, outlines[span])
         self.assign_cells(outlines)
         return outlines
 
+    def misfit(self, outlines: np.ndarray) -> float:
+        """How much the stages leave out of a usual one of these outlines."""
+        rests = outlines[:, REST : self.stages * STAGE_WORDS : STAGE_WORDS].view(np.float32)
+        return float(np.median(np.square(rests, dtype=np.float64).sum(axis=1))) + _LEAST_MISFIT
+
     def assign_cells(self, outlines: np.ndarray) -> None:
         for start in range(0, len(outlines) if self.cells else 0, _ROWS_PER_CALL):
+            pause_point()
             kernels.bounds.outlines.assign_cells(self.struct, outlines[start:][:_ROWS_PER_CALL])
 
     def with_cells(
@@ -138,7 +149,8 @@ class Outliner:
         cells = min(math.ceil(wanted / BLOCK_ROWS) * BLOCK_ROWS, structs.MOST_CELLS)
         stages = min(_stages_for(axes, _CENTRED_VARIANCE), _MOST_CENTRE_STAGES)
         sample = outlines[rng.permutation(rows)[: _TRAINING_ROWS_PER_CELL[-1] * cells]]
-        points = coordinates_of(sample, stages)
+        staged = sample[:, : stages * STAGE_WORDS].reshape(len(sample), stages, STAGE_WORDS)
+        points = coordinates_of(staged).reshape(len(sample), -1)
         offsets = sample[:, -TRAILING_WORDS + OFFSET].view(np.float32)
         centres = points[np.arange(cells) % len(points)]
         for rows_per_cell in _TRAINING_ROWS_PER_CELL:
@@ -169,15 +181,6 @@ class Outliner:
         outlines = np.pad(words.reshape(len(centres), -1), ((0, 0), (0, TRAILING_WORDS)))
         outlines[:, -TRAILING_WORDS + OFFSET] = offsets.view(np.int32)
         return dataclasses.replace(self, centres=outlines, centre_offsets=offsets)
-
-
-def coordinates_of(outlines: np.ndarray, stages: int) -> np.ndarray:
-    """The coordinates that the first stages of some outlines stand for."""
-    staged = outlines[:, : stages * STAGE_WORDS].reshape(len(outlines), stages, STAGE_WORDS)
-    coordinates = staged[..., :CODE_WORDS].view(np.uint8).astype(np.float32)
-    coordinates -= BYTE_ZERO
-    coordinates *= staged[..., STEP, None].view(np.float32)
-    return coordinates.reshape(len(outlines), -1)
 
 
 def _sums_by_cell(points: np.ndarray, cell_of: np.ndarray, sizes: np.ndarray) -> np.ndarray:

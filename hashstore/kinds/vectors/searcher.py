@@ -16,7 +16,7 @@ from hashstore.errors import CorruptionError, InputError
 from hashstore.kernels.vectors.structs import QSRANK
 from hashstore.kinds.vectors.bounded import Bounded
 from hashstore.kinds.vectors.methods.qsrank import QsRankProber
-from hashstore.kinds.vectors.model import Model
+from hashstore.kinds.vectors.model import Model, outlines_of
 from hashstore.kinds.vectors.outline_tables import (
     OutlineTable,
     OutlineTables,
@@ -33,6 +33,8 @@ from hashstore.storage.tables import PLAIN, Segment
 
 # Rows of the tail are measured one by one until there are this many.
 _MOST_UNCOVERED = 128
+# Outlining a tail that upkeep has yet to reach would take as long as many scans.
+_LONGEST_TAIL_ALWAYS_OUTLINED = 1 << 15
 
 
 def prepare(view: View, space: Space, request: Request) -> Search:
@@ -40,7 +42,8 @@ def prepare(view: View, space: Space, request: Request) -> Search:
         model = stored_tuning(view, Model.load)
         if request.method != "auto":
             model = tuned_for(model, request.method, f"method={request.method!r}")
-        if model and request.method != "bounds" and (plan := model.plan_search(request, view)):
+        plan = model.plan_search(request, view) if model and request.method != "bounds" else None
+        if model and plan and (model.outliner is None or _bounded(view, space, model)):
             search = _prober(view, space, model).search
 
             def approximate(queries: np.ndarray, threads: int) -> Answers:
@@ -61,6 +64,8 @@ def prepare(view: View, space: Space, request: Request) -> Search:
 
 def rank(view: View, space: Space, query: np.ndarray, k: int, epsilon: float | None) -> Hits:
     model = tuned_for(stored_tuning(view, Model.load), "qsrank", "rank")
+    if model.approximation is None:
+        raise InputError("rank needs QsRank's codes, and this index has too few vectors for them")
     found, costs = cast(QsRankProber, _prober(view, space, model)).rank(query, k, epsilon)
     return Hits(keys.keys_of(view, found), costs, [QSRANK, 0, view.manifest.rows, 0])
 
@@ -74,15 +79,21 @@ def scanner_of(snapshot: Snapshot, space: Space) -> Scanner:
 @per_snapshot()
 def _bounded(view: View, space: Space, model: Model) -> Bounded | None:
     outliner = model.outliner
-    if outliner is None:
+    tail_rows = view.manifest.rows - view.tail_start
+    if outliner is None or tail_rows > max(view.tail_start // 2, _LONGEST_TAIL_ALWAYS_OUTLINED):
         return None
 
     def build(start: int, stop: int) -> list[OutlineTable]:
-        outlines = model.outlines(verified_derived(view, start, stop))
+        outlines = outlines_of(view, space, outliner, start, stop)
         return tables_in_memory(outlines, outliner.cells, start)
 
     tail = tail_runs(view, outliner, view.tail_start, view.manifest.rows, build, _MOST_UNCOVERED)
-    return Bounded(scanner_of(view, space), outliner, _outline_tables(view, outliner, tail))
+    return Bounded(
+        scanner_of(view, space),
+        outliner,
+        _outline_tables(view, outliner, tail),
+        model.bounds_batches,
+    )
 
 
 @per_segments(most=4)
@@ -105,18 +116,12 @@ def _prober(view: View, space: Space, model: Model) -> Prober:
     )
 
 
-def verified_derived(snapshot: Snapshot, start: int, stop: int) -> np.ndarray:
-    """Derived rows to build tables from. A damaged outline would hide its row from exact search."""
-    derived = rows.fixed_width(snapshot, rows.DERIVED)
-    snapshot.array(rows.DERIVED).verify(start * derived.shape[1], stop * derived.shape[1])
-    return derived[start:stop]
-
-
 def _outlines(segment: Segment, outliner: Outliner) -> list[OutlineTable]:
+    plain = [table for table in segment.tables if table.bucket_bits == PLAIN]
     spans = table_spans(segment.stop - segment.start, outliner.stages)
     return [
         OutlineTable(table.words, stop - start, segment.start + start)
-        for table, (start, stop) in zip(segment.tables[-len(spans) :], spans, strict=True)
+        for table, (start, stop) in zip(plain[: len(spans)], spans, strict=True)
     ]
 
 
@@ -125,8 +130,14 @@ def tuned_for(model: Model | None, method: str, user: str) -> Model:
     if model is not None and method == "bounds" and model.outliner is not None:
         return model
     own = model and (model.approximation.method.name if model.approximation else "exact search")
+    if model is not None and model.outliner is None and model.order.method == method != own:
+        return model  # The order stands, and searches are exact until it is carried out.
     if model is None or own != method:
-        state = "is not tuned" if model is None else f"is tuned for {own}"
+        state = (
+            "is not tuned"
+            if not model or not (model.outliner or model.approximation)
+            else f"is tuned for {own}"
+        )
         arguments = "" if method == "bounds" else "recall=..., "
         raise InputError(
             f"{user} needs a {method} tuning, and this index {state}; "

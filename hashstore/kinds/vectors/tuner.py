@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from typing import NamedTuple
 
@@ -9,16 +10,18 @@ import numpy as np
 
 from hashstore.engine.progress import progress_bar
 from hashstore.engine.rows import rows
+from hashstore.engine.rows.order import next_serial
 from hashstore.engine.search.request import Answers
 from hashstore.engine.tuning.calibration import Measurements, Schedule, watched_rank
-from hashstore.engine.tuning.fitting import Fitted, Goal, fewest_queries, recalls
+from hashstore.engine.tuning.fitting import Fitted, Goal, fewest_queries, recalls, stored_tuning
 from hashstore.errors import InputError
 from hashstore.kernels.vectors.structs import METHOD, SCAN
 from hashstore.kinds.vectors import methods
 from hashstore.kinds.vectors.bounded import FEWEST_VALUES
-from hashstore.kinds.vectors.experiment import Experiment, Options
+from hashstore.kinds.vectors.experiment import Experiment
 from hashstore.kinds.vectors.methods.base import Design
 from hashstore.kinds.vectors.model import Approximation, Model
+from hashstore.kinds.vectors.orders import FEWEST_ROWS_TUNED, Fit, Order
 from hashstore.kinds.vectors.prober import Effort, Plan
 from hashstore.kinds.vectors.scan import Scanner
 from hashstore.kinds.vectors.space import Space
@@ -26,7 +29,6 @@ from hashstore.reports import Curve, TuneReport
 from hashstore.storage.snapshot import Snapshot
 
 _PROJECTIONS = ("pca", "raw")
-_FEWEST_ROWS = 1000
 # Modelled costs are rough. So a method is dropped untimed only if its cost is over this many times
 # that of exact search, or of the best method so far.
 _DOUBT_BESIDE_EXACT, _DOUBT_BESIDE_RIVAL = 2.0, 1.3
@@ -38,10 +40,13 @@ _BEYOND_AVERAGE = 6
 # Measuring stops early once all the samples, and the 50 whose neighbours are furthest, miss no more
 # than this share of what the recall allows.
 _FURTHEST_SAMPLES, _SPARE_MISSES = 50, 0.3
+_ROWS_TRIED = 1024
+
+_Chosen = tuple[TuneReport, Model]
 
 
-def require_possible(options: Options, goal: Goal, space: Space) -> None:
-    projection, name = options.projection, options.method
+def require_possible(order: Order, goal: Goal, space: Space) -> None:
+    projection, name = order.projection, order.method
     if projection is not None:
         if not isinstance(projection, str) or projection not in _PROJECTIONS:
             raise InputError(f"projection must be 'pca' or 'raw', not {projection!r}")
@@ -52,7 +57,7 @@ def require_possible(options: Options, goal: Goal, space: Space) -> None:
             raise InputError(f"method={name!r} is approximate, so it needs a recall below 1")
         if space.metric not in methods.BY_NAME[name].metrics:
             raise InputError(f"method={name!r} cannot serve metric={space.metric!r}; leave it out")
-    if options.queries is not None and not len(options.queries):
+    if order.queries is not None and not len(order.queries):
         raise InputError("queries is empty; give some, or None to sample the stored vectors")
 
 
@@ -76,17 +81,44 @@ class _Entrant(NamedTuple):
         return efforts[min(int(self.plan.limits.searchsorted(usual)), len(efforts) - 1)]
 
 
-def fit(snapshot: Snapshot, goal: Goal, whole: Scanner, options: Options) -> Fitted:
-    is_named = options.method != "auto"
-    if options.method == "scan":
-        return _nothing("A scan was asked for.")
-    if goal.rows < (2 if is_named else _FEWEST_ROWS):
-        return _nothing(f"{goal.rows:,} vectors are too few to gain from tables.")
-    if options.method == "bounds":
+def fit(snapshot: Snapshot, goal: Goal, whole: Scanner, order: Order, progress: bool) -> Fitted:
+    report, chosen = _choose(snapshot, goal, whole, order, progress)
+    misfit = 0.0
+    if chosen.outliner is not None:
+        tried = whole.vectors[rows.sample(snapshot, _ROWS_TRIED, np.random.default_rng(0))]
+        misfit = chosen.outliner.misfit(chosen.outliner.derive(whole.space, tried))
+    model = dataclasses.replace(chosen, order=order, fit=Fit(next_serial(snapshot), misfit))
+
+    def derive(source: Snapshot, wanted: np.ndarray) -> np.ndarray:
+        vectors = rows.fixed_width(source, rows.ITEMS).view(whole.space.dtype)
+        return model.derive(whole.space, vectors[wanted])
+
+    is_built = model.outliner is not None
+    earlier = None if snapshot.tuning.problem else stored_tuning(snapshot, Model.load)
+    was_built = snapshot.tuning.problem or (earlier and (earlier.outliner or earlier.approximation))
+    return Fitted(
+        report,
+        model.to_fields(),
+        derive if model.row_bytes else None,
+        same_tables=not (is_built or was_built),
+        in_place=not model.row_bytes,
+        has_summary=is_built,
+    )
+
+
+def _choose(
+    snapshot: Snapshot, goal: Goal, whole: Scanner, order: Order, progress: bool
+) -> _Chosen:
+    is_named = order.method != "auto"
+    if order.method == "scan":
+        return _nothing(goal, "A scan was asked for.")
+    if goal.rows < (2 if is_named else FEWEST_ROWS_TUNED):
+        return _nothing(goal, f"{goal.rows:,} vectors are too few to gain from tables, so far.")
+    if order.method == "bounds":
         goal = goal._replace(recall=1.0)
 
-    with progress_bar(options.progress, "trying methods", 2 + len(methods.BY_NAME)) as advance:
-        experiment = Experiment(snapshot, whole, goal, options)
+    with progress_bar(progress, "trying methods", 2 + len(methods.BY_NAME)) as advance:
+        experiment = Experiment(snapshot, whole, goal, order)
         advance(1)
         experiment.draw_samples()
         advance(1)
@@ -102,7 +134,7 @@ def fit(snapshot: Snapshot, goal: Goal, whole: Scanner, options: Options) -> Fit
                 experiment
             )
             design = None
-            if name == options.method or (is_suited and not is_named):
+            if name == order.method or (is_suited and not is_named):
                 design = method.design(experiment, ceiling)
             if design is not None:
                 entrants.append(_enter(experiment, design, ceiling))
@@ -191,20 +223,22 @@ def _advice_on_queries(experiment: Experiment) -> str:
     return f" That recall takes at least {needed:,}, so tune with more queries."
 
 
-def _nothing(reason: str, curves: tuple[Curve, ...] = ()) -> Fitted:
+def _nothing(goal: Goal, reason: str, curves: tuple[Curve, ...] = ()) -> _Chosen:
     message = f"{reason} Nothing was built, and searches are exact.".lstrip()
-    return Fitted(TuneReport("scan", message, curves=curves))
+    return TuneReport("scan", message, curves=curves), Model(goal)
 
 
-def _scan_seconds(experiment: Experiment) -> float:
+def _scan_seconds(experiment: Experiment, is_alone: bool = False) -> float:
     scan, request = experiment.scanner.search, experiment.request
-    return experiment.seconds(lambda queries, floors: scan(queries, request, 1, floors))
+    return experiment.seconds(lambda queries, floors: scan(queries, request, 1, floors), is_alone)
 
 
-def _exact_only(experiment: Experiment, reason: str, curves: tuple[Curve, ...] = ()) -> Fitted:
-    is_named = experiment.options.method == "bounds"
+def _exact_only(experiment: Experiment, reason: str, curves: tuple[Curve, ...] = ()) -> _Chosen:
+    is_named = experiment.order.method == "bounds"
     if not is_named and not _is_large(experiment):
-        return _nothing(reason or "A scan of so few values is as fast as any table.", curves)
+        return _nothing(
+            experiment.goal, reason or "A scan of so few values is as fast as any table.", curves
+        )
     model = Model(experiment.goal._replace(recall=1.0), experiment.outliner, None)
     message, times = f"{reason} Built bounds, and searches are exact.".lstrip(), []
     if experiment.ordinary:
@@ -214,13 +248,20 @@ def _exact_only(experiment: Experiment, reason: str, curves: tuple[Curve, ...] =
             searched.append(experiment.bounded.search(queries, experiment.request, 1, floors))
 
         times = [_scan_seconds(experiment), experiment.seconds(search)]
-        if not is_named and np.mean(searched[-1].work[:, METHOD] == SCAN) > 0.5:
-            return _nothing(f"{reason} Bounds rule out too few of these vectors.", curves)
+        if not is_named:
+            is_futile = np.mean(searched[-1].work[:, METHOD] == SCAN) > 0.5
+            model = dataclasses.replace(model, bounds_batches=not is_futile and times[1] < times[0])
+            if not model.bounds_batches and (
+                is_futile or experiment.seconds(search, True) > _scan_seconds(experiment, True)
+            ):
+                return _nothing(
+                    model.goal, f"{reason} Bounds rule out too few of these vectors.", curves
+                )
     report = TuneReport("bounds", message, model.outliner_parameters, 1.0, *times, curves=curves)  # type: ignore[arg-type,misc]
-    return _fitted(experiment, model, report)
+    return report, model
 
 
-def _approximate(experiment: Experiment, winner: _Entrant, curves: tuple[Curve, ...]) -> Fitted:
+def _approximate(experiment: Experiment, winner: _Entrant, curves: tuple[Curve, ...]) -> _Chosen:
     goal, method = experiment.goal, winner.design.method
     efforts = winner.design.efforts[: len(winner.measured.cost)]
     approximation = Approximation(method, efforts, winner.schedule, len(experiment.vectors))
@@ -240,21 +281,7 @@ def _approximate(experiment: Experiment, winner: _Entrant, curves: tuple[Curve, 
     report = TuneReport(
         method.name, message, parameters, winner.recall, before, after, curves=curves
     )
-    return _fitted(experiment, model, report)
-
-
-def _fitted(experiment: Experiment, model: Model, report: TuneReport) -> Fitted:
-    space, outliner = experiment.space, experiment.outliner
-    known_rows, known_outlines = experiment.rows, experiment.outlines
-
-    def derive(source: Snapshot, wanted: np.ndarray) -> np.ndarray:
-        vectors = rows.fixed_width(source, rows.ITEMS).view(space.dtype)
-        places = known_rows.searchsorted(wanted).clip(max=len(known_rows) - 1)
-        outlines, is_new = known_outlines[places], known_rows[places] != wanted
-        outlines[is_new] = outliner.derive(space, vectors[wanted[is_new]])
-        return model.derive(space, vectors[wanted], outlines)
-
-    return Fitted(report, model.to_fields(), derive)
+    return report, model
 
 
 def _plotted(entrant: _Entrant) -> Curve:

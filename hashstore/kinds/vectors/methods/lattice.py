@@ -67,7 +67,7 @@ class Lattices(SketchMethod):
     def design(cls, experiment: Experiment, ceiling: float) -> Design | None:
         sketcher, dim = Sketcher.fit(experiment), experiment.space.dim
         judge, filters = _Judge(experiment, sketcher), Filters.fit(experiment, sketcher)
-        is_raw = experiment.options.projection == "raw"
+        is_raw = experiment.order.projection == "raw"
         shapes = dict.fromkeys((count, 0 if is_raw else min(axes, dim)) for count, axes in _SHAPES)
         drawn = [
             cls(sketcher, filters, *_draw(dim, *shape, experiment.rng), 1.0) for shape in shapes
