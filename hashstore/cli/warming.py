@@ -1,4 +1,4 @@
-"""`hashstore warm`: compiles every kernel ahead of time, so that no first search waits for it."""
+"""`hashstore warm`: compiles the kernels that the installation lacks for this processor."""
 
 import contextlib
 import os
@@ -9,30 +9,27 @@ from importlib.util import cache_from_source
 from pathlib import Path
 
 import hashstore
-from hashstore import kernels
 from hashstore.cli.output import progress_bar
-from hashstore.errors import StorageError
+from hashstore.errors import Error, StorageError
+from hashstore.kernels.runtime import building, caching, levels, loading
+from hashstore.kernels.runtime.image import Image
 
 
 def warm(arguments: Namespace) -> int:
-    found = kernels.runtime.loading.find_kernels()
-    with progress_bar("Compiling", "kernels", len(found), found) as bar:
-        for kernel in bar:
-            kernel.load()
-            if kernel.cache.file is None:
-                raise StorageError(
-                    f"cannot cache the kernel {kernel.name}: {kernel.cache.failure}. Run this as "
-                    "the user who installed hashstore, or set NUMBA_CACHE_DIR to a writable folder"
-                )
+    level = levels.usable()[0]
+    jobs = [building.Job(kernel, level) for kernel in loading.find_kernels()]
+    if not jobs:
+        raise Error("cannot find the kernels, because their source files are not installed")
+    found = {job: job.sound_file(with_cache=True) for job in jobs}
+    missing = [job for job in jobs if not found[job]]
+    files = [*filter(None, found.values()), *_compile(missing)]
     _cache_bytecode()
 
-    caching = kernels.runtime.caching
-    compiled = sum(not kernel.cache.was_hit for kernel in found)
-    folders = {kernel.cache.file.parent for kernel in found}
-    print(f"{len(found)} kernels are cached, {compiled} of them newly compiled.")
-    print(f"Processor: {caching.processor_name()}")
+    folders = {Path(file).parent for file in files}
+    print(f"{len(jobs)} kernels are cached, {len(missing)} of them newly compiled.")
+    print(f"Processor: {level.name}")
     print(f"Folder: {', '.join(_outermost(folders))}")
-    if caching.user_folder() in folders:
+    if Path(caching.user_folder()) in folders:
         print(
             "The package's own folder is not writable, so this cache serves only the present user. "
             "To serve all, run this as the user who installed hashstore, or set NUMBA_CACHE_DIR.",
@@ -41,9 +38,29 @@ def warm(arguments: Namespace) -> int:
     return 0
 
 
+def _compile(jobs: list[building.Job]) -> list[str]:
+    """Compile kernels into the cache, and give their files."""
+    files = []
+    with (
+        contextlib.closing(building.compile_all(jobs)) as outcomes,
+        progress_bar("Compiling", "kernels", len(jobs), outcomes) as bar,
+    ):
+        for job, outcome in bar:
+            if not isinstance(outcome, Image):
+                raise Error(f"cannot compile the kernel {job.kernel.name}: {outcome}")
+            try:
+                files.append(caching.save(outcome, job.file_name(), job.kernel.cache_folders()))
+            except StorageError as error:
+                raise StorageError(
+                    f"cannot cache the kernel {job.kernel.name}: {error}. Run this as the user "
+                    "who installed hashstore, or set NUMBA_CACHE_DIR to a writable folder"
+                ) from None
+    return files
+
+
 def _outermost(folders: set[Path]) -> list[str]:
     """The folders, with all those inside the kernels package given as that one."""
-    package = Path(kernels.__file__).parent
+    package = Path(caching.SHIPPED).parent
     return sorted({str(package if package in folder.parents else folder) for folder in folders})
 
 

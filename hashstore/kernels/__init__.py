@@ -1,15 +1,19 @@
 """Compiled code, with no knowledge of storage.
 
-Importing numba takes half a second, so callers write `from hashstore import kernels` and then
-`kernels.hamming.search.search(...)`, which imports the module at its first use.
+Callers write `from hashstore import kernels` and then `kernels.hamming.search.search(...)`. That
+loads the kernel's machine code at its first call, and imports neither its source nor numba.
 """
 
-from hashstore.forking import lazy_modules
-from hashstore.forking import load as _import
+import sys
+from typing import Any
 
-__getattr__ = lazy_modules(__name__)
+from hashstore.kernels.runtime import stand_ins
 
 _loaded: set[str] = set()
+
+
+def __getattr__(name: str) -> Any:
+    return stand_ins.member_of_package(sys.modules[__name__], name)
 
 
 def is_loaded(package: str) -> bool:
@@ -18,7 +22,13 @@ def is_loaded(package: str) -> bool:
 
 def load(*packages: str) -> None:
     """Load every kernel of some packages. Do it before taking a lock that others may wait for."""
+    from hashstore.kernels.runtime.loading import find_kernels
+
     for package in packages:
         if package not in _loaded:
-            _import(f"{__name__}.runtime.loading").load_package(package)
+            for kernel in find_kernels(f"{__name__}.{package}"):
+                kernel.load()
             _loaded.add(package)
+
+
+sys.modules[__name__].__class__ = stand_ins.RootPackage

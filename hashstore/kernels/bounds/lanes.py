@@ -8,7 +8,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from hashstore.kernels.runtime.intrinsics import LANES, call_llvm
+from hashstore.kernels.runtime.intrinsics import LANES, call_llvm, has_feature
 from hashstore.kernels.runtime.lanes import Lanes
 from hashstore.kernels.vectors.lanes import fold
 
@@ -35,17 +35,16 @@ def sum_byte_products(typingctx: Any, starts: Any, unsigned: Any, signed: Any) -
     """
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        features = context.codegen().magic_tuple()[2].split(",")
         pairs = [
             [builder.extract_value(words, i) for words in args[1:]] for i in range(len(signed))
         ]
         halves = builder.bitcast(args[0], _HALVES)
-        if "+avx512vnni" in features:
+        if has_feature("avx512vnni"):
             sums = _add_halves(builder, halves)
             for pair in pairs:
                 sums = call_llvm(builder, "llvm.x86.avx512.vpdpbusd.512", _WORDS, sums, *pair)
             return sums
-        products = _pair_products_with_avx2 if "+avx2" in features else _pair_products
+        products = _pair_products_with_avx2 if has_feature("avx2") else _pair_products
         for pair in pairs:
             halves = builder.add(halves, products(builder, *pair))
         return _add_halves(builder, halves)

@@ -1,5 +1,10 @@
-"""Compiling and caching kernels, and the machine operations that numba lacks."""
+"""Compiling, keeping and loading kernels, and the machine operations that numba lacks.
 
-from hashstore.forking import lazy_modules
+To run a kernel: `stand_ins` finds it, `loading` has `caching` read its `image` for one of the
+`levels`, `executable` puts that in memory, and `calling` makes it a Python function.
 
-__getattr__ = lazy_modules(__name__)
+To compile one: `workers` starts a `worker` process, where `compiling` joins numba's code to a
+`wrapper`, and `linking` makes an image of the result. `building` does that for all kernels.
+
+Where those cannot serve, `foreign` loads through LLVM, and `fallback` leaves everything to numba.
+"""

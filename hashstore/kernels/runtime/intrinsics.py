@@ -7,8 +7,8 @@ from __future__ import annotations
 
 from typing import Any
 
-from llvmlite import ir
-from numba import types
+from llvmlite import binding, ir
+from numba import config, types
 from numba.core import cgutils
 from numba.extending import intrinsic
 from numba.np.arrayobj import populate_array
@@ -16,6 +16,13 @@ from numba.np.arrayobj import populate_array
 LANES = 16
 
 _I8, _I32, _I64 = ir.IntType(8), ir.IntType(32), ir.IntType(64)
+
+
+def has_feature(name: str) -> bool:
+    """Whether the code being compiled may use a feature, which is named as in `levels`."""
+    if config.CPU_FEATURES is not None:  # As it always is in a worker.
+        return f"+{name}" in config.CPU_FEATURES.split(",")
+    return bool(config.ENABLE_AVX and binding.get_host_cpu_features().get(name))
 
 
 def call_llvm(builder: Any, name: str, result: Any, *arguments: Any) -> Any:

@@ -1,105 +1,146 @@
-"""Makes kernels ready to call, from the cache or else by compiling them."""
+"""Makes kernels ready to call, from their files or else by having them compiled.
+
+Loading a file takes no lock and imports nothing. Threads, forked children and signal handlers may
+all do it at once, and the first result wins.
+"""
 
 from __future__ import annotations
 
-import contextlib
-import gc
-import pkgutil
+import os
 from collections.abc import Callable, Iterator
-from functools import cache
-from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-import numba
+from hashstore.kernels.runtime import caching, calling, image, importing, levels, sources
+from hashstore.kernels.runtime.image import Image
+from hashstore.kernels.runtime.levels import Level
 
-from hashstore import forking
-from hashstore.errors import Error
-from hashstore.kernels.runtime.caching import HAS_SHORTCUTS, KernelCache
-from hashstore.kernels.runtime.sources import source_digest
+ROOT_PACKAGE = "hashstore.kernels"
 
-__all__ = ["HAS_SHORTCUTS", "Kernel", "find_kernels", "load_package"]
+_kernels: dict[str, Kernel] = {}
 
-_ROOT_PACKAGE = "hashstore.kernels"
-_DECLARED: list[Kernel] = []
+
+class Declaration(NamedTuple):
+    """What `@kernel` was given. Only a process that has imported the source knows it."""
+
+    function: Any
+    signature: Any
+    options: dict[str, Any]
+
+
+class Loaded(NamedTuple):
+    """`file` is None for code that was compiled for this process and could not be saved."""
+
+    function: Callable[..., Any]
+    entry_point: int | None
+    file: str | None
 
 
 class Kernel:
-    """A function with one signature, callable from Python."""
+    """A function with one signature, callable from Python with positional arguments."""
 
     # As a slot, `__call__` can hold the compiled function, so a call runs no Python on its way.
     __slots__ = ("__call__", "__dict__")
     __call__: Callable[..., Any]
 
-    def __init__(self, function: Callable[..., Any], signature: Any, options: dict[str, Any]):
-        self.__doc__ = function.__doc__
+    def __init__(self, module: str, function: str, source: str | None):
+        """`source` is the module's file, or None if another process could not find the kernel."""
         self.__call__ = self._load_and_call
-        self.name = f"{function.__module__}.{function.__name__}"
-        self._function = function
-        self._signature = signature
-        self._options = options
-        self._compiled: Callable[..., Any] | None = None
-        # The sources are read now, since an upgrade may replace them before the first call.
-        sources = source_digest(Path(function.__code__.co_filename))
-        self.cache = KernelCache(function, options, sources)
-        _DECLARED.append(self)
+        self.module, self.name, self.source = module, f"{module}.{function}", source
+        self.declaration: Declaration | None = None
+        self._results: list[Loaded] = []
+
+    def __repr__(self) -> str:
+        return f"<kernel {self.name}>"
 
     def load(self) -> Callable[..., Any]:
         """Load or compile the kernel without calling it, and return the compiled function."""
-        if self._compiled is None:
-            with forking.LOADING, _collection_paused():
-                self.__call__ = self._compiled = self._compiled or self._compile()
-        return self._compiled
+        return self.loaded().function
 
     def entry_point(self) -> int:
         """Where the kernel's C function is, for other kernels to call. It is never unloaded."""
-        (compiled,) = self.load().overloads.values()  # type: ignore[attr-defined]
-        return numba.types.CompileResultWAP(compiled).__wrapper_address__()
+        address = self.loaded().entry_point
+        if address is None:
+            raise TypeError(f"{self.name} is not declared with no_cfunc_wrapper=False")
+        return address
+
+    def loaded(self) -> Loaded:
+        if not self._results:
+            self.adopt(self.from_disk() or _runtime("first_use").compile_and_load(self))
+        return self._results[0]
+
+    def adopt(self, loaded: Loaded) -> None:
+        """Use this code from now on, unless some other came first."""
+        self._results.append(loaded)
+        self.__call__ = self._results[0].function
+
+    def from_disk(self) -> Loaded | None:
+        """What this process has already, or else the best code that a sound file holds."""
+        if self._results:
+            return self._results[0]
+        best, *lesser = levels.usable()
+        # A lesser level that was shipped is better than a wait. One in the cache is a leftover.
+        for level in (best, *lesser):
+            for file in self.files(level, with_cache=level is best):
+                if found := caching.read(file):
+                    caching.trace("loaded from", file)
+                    return self.from_image(found, level, file)
+        return None
+
+    def from_image(self, compiled: Image, level: Level, file: str | None) -> Loaded:
+        entries = image.place(compiled) if level.triple else _runtime("foreign").place(compiled)
+        function = calling.builtin(self.name, entries[image.PYTHON_ENTRY], compiled.parameters)
+        return Loaded(function, entries.get(image.C_ENTRY), file)
+
+    def source_digest(self) -> str | None:
+        return sources.digest(self.source) if self.source else None
+
+    def file_name(self, level: Level) -> str | None:
+        digest = self.source_digest()
+        return caching.file_name(self.name, digest, level) if digest else None
+
+    def cache_folders(self) -> list[str]:
+        return caching.cache_folders(self.source) if self.source else []
+
+    def files(self, level: Level, *, with_cache: bool) -> list[str]:
+        """The paths at which the code for a level may be."""
+        name = self.file_name(level)
+        folders = [caching.SHIPPED, *(self.cache_folders() if with_cache else ())]
+        return [os.path.join(folder, name) for folder in folders] if name else []
 
     def _load_and_call(self, *arguments: Any) -> Any:
         return self.load()(*arguments)
 
-    def _compile(self) -> Callable[..., Any]:
-        if numba.config.DISABLE_JIT:
-            raise Error(
-                "hashstore cannot run with NUMBA_DISABLE_JIT set, because its kernels use machine "
-                "instructions that have no Python form. Unset it. To avoid waiting for the "
-                "compiler, run `hashstore warm` once"
-            )
-        dispatcher = numba.njit(**self._options)(self._function)
-        self.cache.serve(dispatcher)
-        dispatcher.compile(self._signature)
-        dispatcher.disable_compile()
-        return dispatcher
+
+def kernel_named(module: str, function: str, source: str | None = None) -> Kernel:
+    """The one object for a kernel, whether or not its module has been imported."""
+    new = Kernel(module, function, source or f"{sources.place_of(module)}.py")
+    return _kernels.setdefault(new.name, new)
 
 
-@cache
-def load_package(name: str) -> None:
-    """Load every kernel under `hashstore.kernels.<name>`. A second call costs a dict lookup."""
-    for kernel in find_kernels(f"{_ROOT_PACKAGE}.{name}"):
-        kernel.load()
+def declare(declaration: Declaration) -> Kernel:
+    function = declaration.function
+    module, name = function.__module__, function.__qualname__
+    if module.startswith(f"{ROOT_PACKAGE}.") and name.isidentifier():
+        kernel = kernel_named(module, name)
+    elif module != "__main__" and name.isidentifier():
+        kernel = kernel_named(module, name, function.__code__.co_filename)
+    else:
+        kernel = Kernel(module, name, None)
+    kernel.declaration, kernel.__doc__ = declaration, function.__doc__
+    return kernel
 
 
-def find_kernels(package: str = _ROOT_PACKAGE) -> list[Kernel]:
-    """Import every module under a package, and return the kernels that they declare."""
-    _import_all(package)
-    return [kernel for kernel in _DECLARED if kernel.name.startswith(f"{package}.")]
+def find_kernels(package: str = ROOT_PACKAGE) -> list[Kernel]:
+    """The kernels of every module under a package. None of them is imported."""
+    modules = _modules_under(package)
+    return [kernel_named(module, name) for module in modules for name in sources.kernels_in(module)]
 
 
-def _import_all(name: str) -> None:
-    if name == f"{_ROOT_PACKAGE}.runtime":
-        return  # It has no kernels, and `shortcuts` may not import under this release of numba.
-    folders = getattr(forking.load(name), "__path__", [])
-    for module in pkgutil.iter_modules(folders, f"{name}."):
-        _import_all(module.name)
+def _modules_under(package: str) -> Iterator[str]:
+    found = importing.load("pkgutil").iter_modules([sources.place_of(package)], f"{package}.")
+    for module in found:
+        yield from _modules_under(module.name) if module.ispkg else [module.name]
 
 
-@contextlib.contextmanager
-def _collection_paused() -> Iterator[None]:
-    """Compiling makes millions of lasting objects, which the collector would walk repeatedly."""
-    was_enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_enabled:
-            gc.enable()
+def _runtime(module: str) -> Any:
+    return importing.load(f"{ROOT_PACKAGE}.runtime.{module}")

@@ -1,6 +1,6 @@
 """Quicker compiling, through private parts of one release of numba.
 
-`jit` imports this only under that release. Under another, kernels are slower to start, no more.
+`jit` imports this only under that release. Under another, compiling takes longer, no more.
 """
 
 from __future__ import annotations

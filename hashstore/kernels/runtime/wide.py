@@ -8,7 +8,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from hashstore.kernels.runtime.intrinsics import call_llvm, lane_mask
+from hashstore.kernels.runtime.intrinsics import call_llvm, has_feature, lane_mask
 from hashstore.kernels.runtime.lanes import Lanes, emit_load, emit_spread
 
 WIDE_WORDS = 8
@@ -58,7 +58,7 @@ def full_adder(typingctx: Any, held: Any, first: Any, second: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         held, first, second = args
-        if "+avx512f" in context.codegen().magic_tuple()[2].split(","):
+        if has_feature("avx512f"):
             name = "llvm.x86.avx512.pternlog.q.512"
             truth_tables = (ir.IntType(32)(table) for table in (_ODD_OF_THREE, _MOST_OF_THREE))
             results = [call_llvm(builder, name, held.type, *args, table) for table in truth_tables]
