@@ -5,15 +5,15 @@ loads the kernel's machine code at its first call, and imports neither its sourc
 """
 
 import sys
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from hashstore.kernels.runtime import stand_ins
 
 _loaded: set[str] = set()
 
+if TYPE_CHECKING:
 
-def __getattr__(name: str) -> Any:
-    return stand_ins.member_of_package(sys.modules[__name__], name)
+    def __getattr__(name: str) -> Any: ...
 
 
 def is_loaded(package: str) -> bool:

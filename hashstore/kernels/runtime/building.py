@@ -5,10 +5,12 @@ from __future__ import annotations
 import contextlib
 import os
 import queue
+import sys
 from collections.abc import Generator
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from typing import NamedTuple
 
+from hashstore.errors import Error
 from hashstore.kernels.runtime import caching, levels, loading, sources
 from hashstore.kernels.runtime.image import Image
 from hashstore.kernels.runtime.levels import Level
@@ -89,5 +91,17 @@ def ship() -> list[str]:
     return failures
 
 
+def main() -> None:
+    """What the build of a wheel runs, in its copy of the package."""
+    try:
+        sys.exit("\n".join(ship()) or None)
+    except Error as error:
+        sys.exit(str(error))
+
+
 def _cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+if __name__ == "__main__":
+    main()

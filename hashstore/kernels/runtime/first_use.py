@@ -9,8 +9,10 @@ import os
 import threading
 from collections.abc import Iterator
 
+from hashstore import forking
 from hashstore.errors import StorageError
-from hashstore.kernels.runtime import caching, importing, levels
+from hashstore.kernels.runtime import caching, levels
+from hashstore.kernels.runtime.exclusion import exclusively
 from hashstore.kernels.runtime.image import Image
 from hashstore.kernels.runtime.levels import Level
 from hashstore.kernels.runtime.loading import Kernel, Loaded
@@ -38,7 +40,7 @@ def _compile(kernel: Kernel, level: Level) -> Loaded:
         "`hashstore warm` does that ahead of time",
         level.name,
     )
-    _log.info("compiling %s", kernel.name)
+    _log.debug("compiling %s", kernel.name)
     try:
         image = _compile_in_worker(kernel, level)
     except CompileError as error:
@@ -47,8 +49,7 @@ def _compile(kernel: Kernel, level: Level) -> Loaded:
             kernel.name,
             str(error).partition("\n")[0],
         )
-        fallback = importing.load("hashstore.kernels.runtime.fallback")
-        return importing.exclusively(lambda: fallback.compile_here(kernel))
+        return exclusively(lambda: forking.load(f"{__package__}.fallback").compile_here(kernel))
     try:
         file = caching.save(image, str(kernel.file_name(level)), kernel.cache_folders())
     except StorageError as error:

@@ -7,7 +7,7 @@ from typing import Any
 
 from llvmlite import binding as llvm
 
-from hashstore.kernels.runtime import importing
+from hashstore.kernels.runtime.exclusion import exclusively
 from hashstore.kernels.runtime.image import Image
 from hashstore.kernels.runtime.levels import Level
 
@@ -17,12 +17,12 @@ _engines: list[Any] = []
 
 def native_level(triple: str) -> Level:
     """Exactly this processor, with every feature that it has."""
-    return importing.exclusively(lambda: _native_level(triple))
+    return exclusively(lambda: _native_level(triple))
 
 
 def place(image: Image) -> dict[str, int]:
     """As `image.place`, for an image that holds a whole object file."""
-    return importing.exclusively(lambda: _place(image))
+    return exclusively(lambda: _place(image))
 
 
 def _native_level(triple: str) -> Level:

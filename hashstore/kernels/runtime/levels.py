@@ -7,8 +7,9 @@ import sys
 from functools import cache
 from typing import NamedTuple
 
+from hashstore import forking
 from hashstore.errors import Error
-from hashstore.kernels.runtime import cpuid, importing
+from hashstore.kernels.runtime import cpuid
 
 
 class Level(NamedTuple):
@@ -73,7 +74,7 @@ def usable() -> list[Level]:
     """The levels that the processor can run and that the settings allow, the best first."""
     wanted = os.environ.get("HASHSTORE_LEVEL")
     if wanted == "native" or not LEVELS:
-        return [importing.load("hashstore.kernels.runtime.foreign").native_level(TRIPLE)]
+        return [forking.load("hashstore.kernels.runtime.foreign").native_level(TRIPLE)]
     allowed = LEVELS[: LEVELS.index(_named(wanted, "HASHSTORE_LEVEL") if wanted else _limit()) + 1]
     if TRIPLE.startswith("x86_64"):
         present = {f"+{feature}" for feature in cpuid.features()}
@@ -85,10 +86,7 @@ def to_build() -> list[Level]:
     """The levels that a wheel is to carry: this machine's, and those that the setting adds."""
     added = []
     for name in os.environ.get("HASHSTORE_BUILD_LEVELS", "").replace(",", " ").split():
-        if name == "all":
-            added += LEVELS[1:] or LEVELS  # numpy itself needs more than x86-64's least.
-        else:
-            added.append(_named(name, "HASHSTORE_BUILD_LEVELS"))
+        added += LEVELS if name == "all" else [_named(name, "HASHSTORE_BUILD_LEVELS")]
     return list(dict.fromkeys([usable()[0], *added]))
 
 

@@ -10,7 +10,8 @@ import os
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
-from hashstore.kernels.runtime import caching, calling, image, importing, levels, sources
+from hashstore import forking
+from hashstore.kernels.runtime import caching, calling, image, levels, sources
 from hashstore.kernels.runtime.image import Image
 from hashstore.kernels.runtime.levels import Level
 
@@ -137,10 +138,10 @@ def find_kernels(package: str = ROOT_PACKAGE) -> list[Kernel]:
 
 
 def _modules_under(package: str) -> Iterator[str]:
-    found = importing.load("pkgutil").iter_modules([sources.place_of(package)], f"{package}.")
+    found = forking.load("pkgutil").iter_modules([sources.place_of(package)], f"{package}.")
     for module in found:
         yield from _modules_under(module.name) if module.ispkg else [module.name]
 
 
 def _runtime(module: str) -> Any:
-    return importing.load(f"{ROOT_PACKAGE}.runtime.{module}")
+    return forking.load(f"{ROOT_PACKAGE}.runtime.{module}")

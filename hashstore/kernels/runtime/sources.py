@@ -15,6 +15,7 @@ PACKAGE = os.path.dirname(os.path.dirname(RUNTIME))
 # Each starts with plain text, which makes the search many times quicker than `^` would.
 _OWN_IMPORT = re.compile(rb"from hashstore\b([\w.]*) import (\([^)]*|.*)")
 _KERNEL = re.compile(rb"\n@kernel\(.*?\ndef (\w+)", re.DOTALL)
+_COMPILER_IMPORT = re.compile(rb"\nfrom (?:numba|hashstore\.kernels\.runtime\.jit)\b")
 _COMPILER = os.path.join(RUNTIME, "compiling.py")
 # Neither these nor the modules that they import can change compiled code.
 _LEFT_OUT = {os.path.join(RUNTIME, name) for name in ("loading.py", "levels.py", "executable.py")}
@@ -36,6 +37,11 @@ def place_of(module: str) -> str:
 
 def is_package(module: str) -> bool:
     return read(os.path.join(place_of(module), "__init__.py")) is not None
+
+
+def needs_numba(module: str) -> bool:
+    """Whether a module of this package is the source of kernels, or of parts of them."""
+    return bool(_COMPILER_IMPORT.search(read(f"{place_of(module)}.py") or b""))
 
 
 @cache

@@ -5,20 +5,25 @@ An `import` statement still gives the real package or module, as the kernels' ow
 
 from __future__ import annotations
 
+import contextlib
 from functools import cache
 from types import ModuleType
 from typing import Any
 
 from hashstore import forking
-from hashstore.kernels.runtime import importing, loading, sources
+from hashstore.kernels.runtime import loading, sources
+from hashstore.kernels.runtime.exclusion import exclusively
 
 
 class RootPackage(ModuleType):
     """The type of `hashstore.kernels`."""
 
+    def __getattr__(self, name: str) -> Any:
+        return _member_of_package(self, name)
+
     def __setattr__(self, name: str, value: Any) -> None:
-        # Python binds a package here when anything in it is imported, which would hide its stand-in.
-        if not (isinstance(value, ModuleType) and _has_stand_in(value.__name__)):
+        # Python binds a package here when it is imported, which would hide its stand-in.
+        if not (isinstance(value, ModuleType) and hasattr(value, "__path__")):
             super().__setattr__(name, value)
 
 
@@ -34,36 +39,53 @@ class _StandIn:
 
 class _Package(_StandIn):
     def __getattr__(self, name: str) -> Any:
-        return member_of_package(self, name)
+        return _member_of_package(self, name)
 
 
 class _Module(_StandIn):
     def __getattr__(self, name: str) -> Any:
-        if name in sources.kernels_in(self.__name__):
-            return vars(self).setdefault(name, loading.kernel_named(self.__name__, name))
         if name.startswith("__"):
             raise AttributeError(name)
-        # Constants that Python code needs belong in a `records` module, since this imports numba.
-        return getattr(importing.load(self.__name__), name)
+        return vars(self).setdefault(name, _member_of_module(self.__name__, name))
 
 
-def member_of_package(package: Any, name: str) -> Any:
+def _member_of_package(package: Any, name: str) -> Any:
     if name.startswith("_"):
         raise AttributeError(name)
     module = f"{package.__name__}.{name}"
-    if _has_stand_in(module):
-        member = _Module(module) if sources.kernels_in(module) else _Package(module)
-        return vars(package).setdefault(name, member)
-    try:
-        return forking.load(module)
-    except ModuleNotFoundError as error:
-        if error.name != module:
-            raise
-        raise AttributeError(f"{package.__name__} has no module {name!r}") from None
+    member: Any
+    if sources.is_package(module):
+        member = _Package(module)
+    elif sources.needs_numba(module):
+        member = _Module(module)
+    else:
+        try:
+            member = forking.load(module)
+        except ModuleNotFoundError as error:
+            if error.name != module:
+                raise
+            raise AttributeError(f"{package.__name__} has no module {name!r}") from None
+        if hasattr(member, "__path__"):  # A package that is installed without its source.
+            member = _Package(module)
+    return vars(package).setdefault(name, member)
+
+
+def _member_of_module(module: str, name: str) -> Any:
+    if name in sources.kernels_in(module):
+        return loading.kernel_named(module, name)
+    # A function or a class, or a constant that is made by one, takes the real module.
+    with contextlib.suppress(KeyError, NameError):
+        return _constants(module)[name]
+    return getattr(exclusively(lambda: forking.load(module)), name)
 
 
 @cache
-def _has_stand_in(module: str) -> bool:
-    if not module.startswith(f"{loading.ROOT_PACKAGE}.") or module == __package__:
-        return False
-    return bool(sources.kernels_in(module)) or sources.is_package(module)
+def _constants(module: str) -> dict[str, Any]:
+    return forking.load(f"{__package__}.constants").Constants(module, _imported)
+
+
+def _imported(module: str, name: str) -> Any:
+    """What `from module import name` stands for."""
+    if sources.is_package(module):
+        return getattr(_Package(module), name)
+    return getattr(_Module(module) if sources.needs_numba(module) else forking.load(module), name)

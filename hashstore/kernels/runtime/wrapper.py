@@ -117,7 +117,7 @@ class _PythonEntry:
         self._require(builder.icmp_unsigned("!=", self._field(argument, _TYPE), self._array_type))
         if isinstance(kind, types.Float):
             value = self._converted("PyFloat_AsDouble", _DOUBLE, argument)
-            return self._context.cast(builder, value, types.float64, kind)
+            return value if kind == types.float64 else builder.fptrunc(value, ir.FloatType())
         return self._unpack_integer(argument, kind)
 
     def _unpack_array(self, argument: Any, kind: Any, dtype_place: int) -> Any:
@@ -150,7 +150,9 @@ class _PythonEntry:
     def _require_dtype(self, dtype: Any, place: int) -> None:
         builder, expected = self._builder, self._object(place)
         with builder.if_then(builder.icmp_unsigned("!=", dtype, expected), likely=False):
+            self._new_reference(expected)  # Another thread may replace it during the comparison.
             is_equal = self._call("PyObject_RichCompareBool", _INT, dtype, expected, _INT(_PY_EQ))
+            self._call("Py_DecRef", _VOID, expected)
             self._require(builder.icmp_signed("==", is_equal, _INT(1)))
             # Comparing structured dtypes is slow, and the next call will bring the same object.
             kept = self._new_reference(dtype)
@@ -158,7 +160,6 @@ class _PythonEntry:
 
     def _unpack_integer(self, argument: Any, kind: Any) -> Any:
         builder = self._builder
-        wide = types.uint64 if kind == types.uint64 else types.int64
         slot = cgutils.alloca_once(builder, _WORD)
         own_type = self._field(argument, _TYPE)
         is_numpy_bool = builder.icmp_unsigned("==", own_type, self._object(calling.BOOL_TYPE))
@@ -167,16 +168,19 @@ class _PythonEntry:
                 truth = self._call("PyObject_IsTrue", _INT, argument)
                 builder.store(builder.zext(truth, _WORD), slot)
             with other:
-                if wide.signed:
+                if kind != types.uint64:
                     builder.store(self._converted("PyLong_AsLongLong", _WORD, argument), slot)
                 else:
                     builder.store(self._as_unsigned(argument), slot)
         word = builder.load(slot)
-        value = self._context.cast(builder, word, wide, kind)
-        if isinstance(kind, types.Integer) and kind != wide:
-            widened = self._context.cast(builder, value, kind, wide)
-            self._require(builder.icmp_signed("==", widened, word))
+        if isinstance(kind, types.Boolean):
+            return cgutils.is_not_null(builder, word)
+        value = builder.trunc(word, ir.IntType(kind.bitwidth))
+        self._require(builder.icmp_signed("==", self._widened(value, kind), word))
         return value
+
+    def _widened(self, value: Any, kind: Any) -> Any:
+        return (self._builder.sext if kind.signed else self._builder.zext)(value, _WORD)
 
     def _as_unsigned(self, argument: Any) -> Any:
         integer = self._call("PyNumber_Index", _OBJECT, argument)
@@ -198,20 +202,18 @@ class _PythonEntry:
 
     def _box(self, value: Any, kind: Any) -> Any:
         """A new reference, or null if memory ran out."""
-        builder, cast = self._builder, self._context.cast
+        builder = self._builder
         if kind == types.void:
             return self._new_reference(self._object(calling.NONE))
         if isinstance(kind, types.Boolean):
             long = ir.IntType(8 * np.dtype("long").itemsize)
             return self._call("PyBool_FromLong", _OBJECT, builder.zext(value, long))
         if isinstance(kind, types.Float):
-            double = cast(builder, value, kind, types.float64)
-            return self._call("PyFloat_FromDouble", _OBJECT, double)
+            return self._call("PyFloat_FromDouble", _OBJECT, builder.fpext(value, _DOUBLE))
         if kind == types.uint64:
             return self._call("PyLong_FromUnsignedLongLong", _OBJECT, value)
         if isinstance(kind, types.Integer):
-            word = cast(builder, value, kind, types.int64)
-            return self._call("PyLong_FromLongLong", _OBJECT, word)
+            return self._call("PyLong_FromLongLong", _OBJECT, self._widened(value, kind))
         if isinstance(kind, types.Tuple | types.UniTuple):
             members = enumerate(kind)
             return self._tuple([self._box(builder.extract_value(value, i), k) for i, k in members])
