@@ -1,6 +1,7 @@
 """Has a wheel carry compiled kernels. All else about the package is in pyproject.toml."""
 
 import logging
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -21,6 +22,8 @@ class BuildWithKernels(build_py):
         super().run()
         command = [sys.executable, "-B", "-m", "hashstore.kernels.runtime.building"]
         if subprocess.call(command, cwd=self.build_lib):
+            if os.environ.get("HASHSTORE_BUILD_LEVELS"):
+                sys.exit("error: cannot compile the kernels that HASHSTORE_BUILD_LEVELS asks for")
             logging.warning("warning: kernels that are not in the wheel will compile at first use")
 
 

@@ -1,41 +1,125 @@
-"""How kernels are compiled and cached, and how a damaged cache heals."""
+"""How kernels are found, compiled and cached, and what happens when any of that goes wrong."""
 
+import ast
+import compileall
+import importlib
 import os
+import pkgutil
 import subprocess
 import sys
-import zipfile
 from pathlib import Path
 
 import numba
+import numpy as np
 import pytest
+from installation import copy_package
+from sharing.processes import PATIENCE, needs_fork, needs_signals
 
-from hashstore.kernels.runtime import jit, loading, sources
+from hashstore import kernels
+from hashstore.kernels.runtime import caching, levels, loading, sources
 
-SCRIPT = """
-import sys, numba, numpy as np
-numba.__version__ = sys.argv[1] or numba.__version__
-from hashstore.kernels.common import groups
-
-parents = np.arange(4)
-groups.unite(np.array([3, 2]), np.array([2, 1]), parents)
-(root,) = groups._root.overloads.values()
-print(parents.tolist(), bool(root.library.get_pointer_to_function(root.fndesc.llvm_func_name)))
+KERNELS = Path(kernels.__file__).parent
+PRELUDE = """
+import os, sys
+from hashstore import kernels
+doubling = kernels.novel.nested.doubling
 """
+DOUBLE = "print(doubling.double(21), 'numba' in sys.modules)"
 
 
-def compile_afresh(folder, version):
-    environment = os.environ | {"NUMBA_CACHE_DIR": str(folder)}
-    command = [sys.executable, "-c", SCRIPT, version]
-    return subprocess.check_output(command, env=environment, text=True).strip()
+class Copy:
+    """A copy of the package with nothing compiled, and a cache folder of its own."""
+
+    def __init__(self, folder):
+        self.folder, self.cache = folder, folder / "cache/hashstore"
+        self.source = folder / "hashstore/kernels/novel/nested/doubling.py"
+        copy_package(folder)
+
+    def run(self, script=DOUBLE, **settings):
+        own = {"NUMBA_CACHE_DIR": str(self.cache.parent), "XDG_CACHE_HOME": str(self.folder)}
+        done = subprocess.run(
+            [sys.executable, "-c", PRELUDE + script],
+            cwd=self.folder,
+            env=os.environ | own | settings,
+            capture_output=True,
+            text=True,
+            timeout=PATIENCE,
+            check=False,
+        )
+        self.log = done.stderr
+        assert done.returncode == 0, done.stderr
+        return done.stdout.strip()
+
+    def has_to_compile(self, **settings):
+        assert self.run(**settings) == "42 False"
+        return "is compiling" in self.log
+
+    def edit(self, old, new, file=None):
+        file = file or self.source
+        assert old in file.read_text("utf-8")
+        file.write_text(file.read_text("utf-8").replace(old, new), "utf-8")
 
 
-@pytest.mark.skipif(not loading.HAS_SHORTCUTS, reason="this release of numba has no shortcuts")
-def test_a_part_has_no_unoptimised_code_for_a_kernel_to_call(tmp_path):
-    assert compile_afresh(tmp_path, "") == "[0, 1, 1, 2] False"
+@pytest.fixture
+def copy(tmp_path):
+    return Copy(tmp_path)
 
 
-def test_another_release_of_numba_compiles_without_shortcuts(tmp_path):
-    assert compile_afresh(tmp_path, "99.0.0") == "[0, 1, 1, 2] True"
+def kernel_modules():
+    found = pkgutil.walk_packages(kernels.__path__, "hashstore.kernels.")
+    return [module.name for module in found if ".runtime" not in module.name and not module.ispkg]
+
+
+def test_every_kernel_is_found_without_importing_it():
+    declared = {
+        value
+        for module in kernel_modules()
+        for value in vars(importlib.import_module(module)).values()
+        if isinstance(value, loading.Kernel)
+    }
+
+    assert declared and set(loading.find_kernels()) == declared
+
+
+def test_kernels_import_only_in_the_form_that_their_digest_follows():
+    for file in KERNELS.rglob("*.py"):
+        for node in ast.walk(ast.parse(file.read_bytes())):
+            if isinstance(node, ast.Import):
+                assert not any(a.name.startswith("hashstore") for a in node.names), file
+            elif isinstance(node, ast.ImportFrom):
+                assert node.level == 0, file
+
+
+def test_each_constant_has_the_value_that_it_has_in_its_module():
+    checked = 0
+    for module in kernel_modules():
+        stand_in = kernels
+        for part in module.split(".")[2:]:
+            stand_in = getattr(stand_in, part)
+        for name, value in vars(importlib.import_module(module)).items():
+            if name.isupper() and isinstance(value, int | float | np.dtype | np.ndarray):
+                np.testing.assert_equal(getattr(stand_in, name), value, f"{module}.{name}")
+                checked += 1
+    assert checked > 50
+
+
+def test_constants_are_read_without_numba(copy):
+    constants = """import numpy as np
+from hashstore.kernels.runtime.intrinsics import LANES as WIDTH
+FIRST, _SECOND = range(2)
+SIZES = [WIDTH * step for step in (FIRST, _SECOND)]
+SIZES += [3]
+PAIR = np.dtype([("words", "i8", SIZES[1])])
+def _made():
+    return 5
+MADE = _made()
+@kernel"""
+    copy.edit("@kernel", constants)
+    script = """
+print(doubling.SIZES, doubling.PAIR.itemsize, "numba" in sys.modules)
+print(doubling.MADE, hasattr(doubling, "ABSENT"), hasattr(kernels.novel, "absent"))
+"""
+    assert copy.run(script).splitlines() == ["[0, 16, 3] 128 False", "5 False False"]
 
 
 @pytest.mark.parametrize(
@@ -46,49 +130,35 @@ def test_another_release_of_numba_compiles_without_shortcuts(tmp_path):
         ("kernels/runtime/intrinsics.py", True),
         ("kernels/runtime/jit.py", True),
         ("kernels/runtime/shortcuts.py", True),
+        ("kernels/runtime/wrapper.py", True),
+        ("kernels/runtime/linking.py", True),
+        ("kernels/runtime/calling.py", True),
+        ("kernels/hamming/search.py", False),
         ("kernels/runtime/loading.py", False),
         ("kernels/runtime/caching.py", False),
-        ("forking.py", False),
+        ("store.py", False),
     ],
 )
-def test_only_an_edit_that_can_change_a_kernel_renames_its_cache(edited, renames, monkeypatch):
-    def digest():
-        sources._source_and_imports.cache_clear()
-        return sources.source_digest.__wrapped__(sources._PACKAGE / "kernels/vectors/qsrank.py")
+def test_only_an_edit_that_can_change_a_kernel_renames_its_file(edited, renames, monkeypatch):
+    def read_edited(path):
+        return read(path) + b"# An edit." if Path(path) == KERNELS.parent / edited else read(path)
 
-    before, read = digest(), Path.read_bytes
-    with monkeypatch.context() as patch:
-        extra = {sources._PACKAGE / edited: b"# An edit."}
-        patch.setattr(Path, "read_bytes", lambda path: read(path) + extra.get(path, b""))
-        assert (digest() != before) == renames
-    assert digest() == before
+    source, read = str(KERNELS / "vectors/qsrank.py"), sources.read
+    before = sources.digest(source)
+    monkeypatch.setattr(sources, "read", read_edited)
+
+    assert (sources.digest(source, afresh=True) != before) == renames
 
 
-def multiplier(factor):
-    """A kernel that is declared anew, as it would be in another process."""
+def test_compiling_is_told_in_one_line_and_done_once_for_each_source(copy):
+    assert copy.has_to_compile() and len(copy.log.splitlines()) == 1
+    assert not copy.has_to_compile() and copy.log == ""
+    assert "[cache] data loaded from" in copy.run(NUMBA_DEBUG_CACHE="1")
 
-    @jit.kernel(numba.int64(numba.int64))
-    def multiply(number):
-        return factor * number
+    copy.edit("2 * number", "3 * number")
 
-    return multiply
-
-
-def is_served_from_cache(factor=2):
-    kernel = multiplier(factor)
-    assert kernel(21) == 21 * factor
-    return kernel.cache.was_hit
-
-
-@pytest.fixture
-def cache_folder(tmp_path, monkeypatch):
-    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
-    return tmp_path / "hashstore"
-
-
-def zero_machine_code(content):
-    """Damage that leaves a valid pickle. An object file starts early in it."""
-    return content[:400] + bytes(300) + content[700:]
+    saved, answer = copy.run(NUMBA_DEBUG_CACHE="1").splitlines()
+    assert "[cache] data saved to" in saved and answer == "63 False"
 
 
 DAMAGE = {
@@ -97,110 +167,195 @@ DAMAGE = {
     "cut in half": lambda content: content[: len(content) // 2],
     "one byte short": lambda content: content[:-1],
     "zero-filled": lambda content: bytes(len(content)),
-    "zeroed machine code": zero_machine_code,
-    "one bit flipped": lambda content: content[:900] + bytes([content[900] ^ 1]) + content[901:],
+    "zeroed machine code": lambda content: content[:100] + bytes(100) + content[200:],
+    "one bit flipped": lambda content: content[:150] + bytes([content[150] ^ 1]) + content[151:],
     "text": lambda content: b"not a kernel\n",
 }
 
 
-@pytest.mark.parametrize("damage", DAMAGE)
-def test_a_damaged_cache_file_is_replaced_and_then_used(damage, cache_folder):
-    assert not is_served_from_cache()
-    (file,) = cache_folder.iterdir()
-    file.write_bytes(DAMAGE[damage](file.read_bytes()))
+def test_a_damaged_or_misnamed_file_is_never_used_and_is_replaced(copy):
+    copy.run()
+    (file,) = copy.cache.iterdir()
+    sound, misnamed = file.read_bytes(), copy.folder / "another.kernel"
+    misnamed.write_bytes(sound)
+    assert caching.read(str(file)) and caching.read(str(misnamed)) is None
+    for name, damage in DAMAGE.items():
+        file.write_bytes(damage(sound))
+        assert caching.read(str(file)) is None, name
 
-    assert not is_served_from_cache()
-    assert is_served_from_cache()
-    assert list(cache_folder.iterdir()) == [file]
-
-
-def test_one_kernel_is_never_served_the_code_of_another(cache_folder):
-    double, triple = multiplier(2), multiplier(3)
-    assert (double(5), triple(5)) == (10, 15)
-    assert is_served_from_cache(3)
-
-    triple.cache.file.write_bytes(double.cache.file.read_bytes())
-
-    assert not is_served_from_cache(3)
+    assert copy.has_to_compile()
+    assert not copy.has_to_compile()
+    assert list(copy.cache.iterdir()) == [file]
 
 
-def test_a_kernel_that_cannot_be_saved_still_runs_and_leaves_no_draft(cache_folder):
-    assert not is_served_from_cache()
-    (file,) = cache_folder.iterdir()
+def test_a_folder_that_refuses_the_write_is_passed_over_and_keeps_no_draft(copy):
+    copy.run()
+    (file,) = copy.cache.iterdir()
     file.unlink()
     file.mkdir()
 
-    kernel = multiplier(2)
-
-    assert kernel(4) == 8
-    assert kernel.cache.file is None and str(cache_folder) in kernel.cache.failure
-    assert list(cache_folder.iterdir()) == [file]
+    assert copy.has_to_compile()
+    assert not copy.has_to_compile()
+    assert list(copy.cache.iterdir()) == [file]
 
 
-def test_a_loaded_kernel_still_refuses_the_wrong_types(cache_folder):
-    kernel = multiplier(2)
-    assert kernel.load() is kernel.load()
-    with pytest.raises(TypeError):
-        kernel("21")
+@pytest.mark.skipif(len(levels.usable()) < 3, reason="this processor runs too few levels")
+def test_each_level_has_its_own_code_and_a_shipped_one_serves_better_processors(copy):
+    copy.edit("@kernel", "from hashstore.kernels.runtime.intrinsics import has_feature\n@kernel")
+    copy.edit("\n@kernel", "\nFACTOR = 2 + has_feature('popcnt')\n@kernel")
+    copy.edit("2 * number", "FACTOR * number")
+    assert copy.run(HASHSTORE_LEVEL="sse4") == "63 False"
+    copy.cache.rename(copy.folder / "hashstore/kernels/_compiled")
+
+    assert (copy.run(), copy.log) == ("63 False", "")
+    assert copy.has_to_compile(NUMBA_CPU_NAME="generic")
+    assert not copy.has_to_compile(HASHSTORE_LEVEL="generic")
 
 
-def test_loading_a_package_loads_each_of_its_kernels_and_no_other():
+def test_another_layout_of_python_objects_has_its_own_file(copy):
+    copy.run()
+    script = "kernels.runtime.caching._PYTHON = 'cpython', 32; print(doubling.double.from_disk())"
+
+    assert copy.run(script) == "None"
+
+
+def test_an_unknown_architecture_is_cached_and_loaded_without_numba(copy):
+    unknown = "kernels.runtime.levels.TRIPLE, kernels.runtime.levels.LEVELS = '', []\n"
+
+    assert copy.run(unknown + DOUBLE) == "42 False" and "(native)" in copy.log
+    assert copy.run(unknown + DOUBLE) == "42 False" and copy.log == ""
+
+
+def test_numbas_settings_for_other_functions_leave_kernels_alone(copy):
+    assert copy.has_to_compile(NUMBA_DISABLE_JIT="1", NUMBA_OPT="0")
+    assert not copy.has_to_compile()
+
+
+@pytest.mark.skipif(not numba.__version__.startswith("0.68."), reason="this has no shortcuts")
+def test_another_release_of_numba_compiles_without_shortcuts(copy):
+    copy.edit("import numba\n", "import numba\nnumba.__version__ = '99.0'\n", runtime(copy, "jit"))
+    runtime(copy, "shortcuts").write_text("raise RuntimeError")
+
+    assert copy.has_to_compile()
+
+
+def runtime(copy, module):
+    return copy.folder / f"hashstore/kernels/runtime/{module}.py"
+
+
+@pytest.mark.parametrize(
+    ("module", "private"),
+    [("compiling", "_get_module_for_linking"), ("wrapper", "numba.np.numpy_support")],
+)
+def test_a_numba_whose_private_parts_have_moved_still_runs_kernels(copy, module, private):
+    copy.edit(private, "moved", runtime(copy, module))
+    copy.edit("(types.int64))", "(types.int64), no_cfunc_wrapper=False)")
     script = """
-from hashstore.kernels.runtime import jit, loading
-jit.load_package("common")
-print(*(kernel.name for kernel in loading.find_kernels() if kernel._compiled))
+from ctypes import CFUNCTYPE, c_int64
+print(doubling.double(21), CFUNCTYPE(c_int64, c_int64)(doubling.double.entry_point())(4))
 """
-    loaded = subprocess.check_output([sys.executable, "-c", script], text=True).split()
-
-    files = (sources._PACKAGE / "kernels/common").rglob("*.py")
-    assert len(loaded) == sum(file.read_text("utf-8").count("\n@kernel(") for file in files)
-    assert all(name.startswith("hashstore.kernels.common.") for name in loaded)
+    assert copy.run(script) == "42 8"
+    assert "anew in each process" in copy.log and "moved" in copy.log
 
 
-def test_each_processor_has_its_own_file_in_a_shared_cache(tmp_path):
+def test_a_program_that_cannot_start_python_compiles_for_itself(copy):
     script = """
-from hashstore.kernels.common import groups
-groups.unite.load()
-print(groups.unite.cache.was_hit)
+import hashstore
+sys.frozen = True
+try:
+    print(doubling.double(21))
+except hashstore.Error as error:
+    print(error)
 """
-
-    def was_hit(**settings):
-        environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)} | settings
-        return subprocess.check_output([sys.executable, "-c", script], env=environment).strip()
-
-    hits = [was_hit(**settings) for settings in ({}, {"NUMBA_CPU_NAME": "generic"}) * 2]
-
-    assert hits == [b"False", b"False", b"True", b"True"]
+    assert copy.run(script) == "42" and "no Python interpreter" in copy.log
+    assert "with NUMBA_DISABLE_JIT set" in copy.run(script, NUMBA_DISABLE_JIT="1")
 
 
-def test_a_kernel_in_a_zip_archive_is_cached_until_the_archive_changes(tmp_path):
-    def digest(text):
-        archive = tmp_path / "application.zip"
-        with zipfile.ZipFile(archive, "w") as opened:
-            opened.writestr(zipfile.ZipInfo("module.py"), text)
-        sources._file_digest.cache_clear()
-        return sources.source_digest.__wrapped__(archive / "module.py")
+def test_an_installation_with_only_bytecode_compiles_for_itself(copy):
+    compileall.compile_dir(copy.folder / "hashstore", quiet=1, legacy=True)
+    for source in list(copy.folder.rglob("*.py")):
+        source.unlink()
 
-    assert digest("one") == digest("one") != digest("two")
-    assert sources.source_digest(tmp_path / "absent.py") is None
+    assert copy.run() == "42 True"
 
 
-def test_disabling_the_compiler_is_an_error_that_names_the_setting(tmp_path):
+def test_a_mistake_in_a_kernel_raises_numbas_own_error(copy):
+    copy.edit("2 * number", "misspelt")
+
+    with pytest.raises(AssertionError, match=r"(?s)TypingError.*misspelt"):
+        copy.run()
+
+
+def test_threads_that_need_one_kernel_compile_it_once(copy):
     script = """
-import sys, hashstore
-store = hashstore.open(sys.argv[1])
-for index, item in (store.codes("codes", 64), 1), (store.vectors("vectors", 2), [1, 2]):
-    try:
-        index.add(item)
-        index.search(item)
-    except hashstore.Error as error:
-        print(error)
+from concurrent.futures import ThreadPoolExecutor
+print(*ThreadPoolExecutor(8).map(lambda number: doubling.double(number), range(8)))
 """
-    options = {"env": os.environ | {"NUMBA_DISABLE_JIT": "1"}, "text": True, "capture_output": True}
+    saved, answers = copy.run(script, NUMBA_DEBUG_CACHE="1").splitlines()
 
-    library = subprocess.run([sys.executable, "-c", script, tmp_path], check=True, **options)
-    command = subprocess.run([sys.executable, "-m", "hashstore", "warm"], check=False, **options)
+    assert "data saved" in saved and answers == "0 2 4 6 8 10 12 14"
 
-    assert library.stdout.count("cannot run with NUMBA_DISABLE_JIT") == 2
-    assert command.returncode == 1
-    assert "NUMBA_DISABLE_JIT" in command.stderr and "Traceback" not in command.stderr
+
+# Runs `interrupt` once, on the calling thread, as it starts to wait for the compiler's process.
+WHILE_COMPILING = """
+import pickle, signal, threading
+def load(replies, load=pickle.load):
+    pickle.load = load
+    interrupt()
+    return load(replies)
+pickle.load = load
+"""
+
+
+@needs_fork
+def test_a_child_forked_while_another_thread_compiles_does_not_wait_for_it(copy):
+    script = """
+waiting, forked = threading.Event(), threading.Event()
+interrupt = lambda: (waiting.set(), forked.wait())
+threading.Thread(target=lambda: print(doubling.double(2))).start()
+waiting.wait()
+if os.fork() == 0:
+    os._exit(doubling.double(21))
+print(os.waitstatus_to_exitcode(os.wait()[1]))
+forked.set()
+"""
+    assert copy.run(WHILE_COMPILING + script).split() == ["42", "4"]
+
+
+@needs_signals
+def test_a_signal_handler_can_call_the_kernel_that_is_being_compiled(copy):
+    script = """
+signal.signal(signal.SIGUSR1, lambda *_: print(doubling.double(1)))
+interrupt = lambda: signal.raise_signal(signal.SIGUSR1)
+print(doubling.double(21))
+"""
+    assert copy.run(WHILE_COMPILING + script).split() == ["2", "42"]
+
+
+def test_ctrl_c_while_compiling_leaves_no_reply_for_the_next_kernel(copy):
+    copy.edit("2 * number", "2 * number\n@kernel(types.int64())\ndef seven():\n    return 7")
+    script = """
+interrupt = lambda: signal.raise_signal(signal.SIGINT)
+try:
+    doubling.double(1)
+except KeyboardInterrupt:
+    print(doubling.seven(), doubling.double(21))
+"""
+    assert copy.run(WHILE_COMPILING + script) == "7 42"
+
+
+def test_a_call_that_interrupts_numba_on_its_own_thread_is_refused(copy):
+    script = """
+import hashstore
+def interrupt(frame, event, argument):
+    if frame.f_globals.get("__name__") == "numba.core.compiler" and frame.f_code.co_name[0] != "<":
+        sys.setprofile(None)
+        try:
+            doubling.double(1)
+        except hashstore.BusyError:
+            print("busy")
+sys.frozen = True
+sys.setprofile(interrupt)
+print(doubling.double(21))
+"""
+    assert copy.run(script).split() == ["busy", "42"]

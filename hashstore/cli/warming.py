@@ -22,7 +22,7 @@ def warm(arguments: Namespace) -> int:
         raise Error("cannot find the kernels, because their source files are not installed")
     found = {job: job.sound_file(with_cache=True) for job in jobs}
     missing = [job for job in jobs if not found[job]]
-    files = [*filter(None, found.values()), *_compile(missing)]
+    files = [_adopted(job, file) for job, file in found.items() if file] + _compile(missing)
     _cache_bytecode()
 
     folders = {Path(file).parent for file in files}
@@ -36,6 +36,16 @@ def warm(arguments: Namespace) -> int:
             file=sys.stderr,
         )
     return 0
+
+
+def _adopted(job: building.Job, file: str) -> str:
+    """`NUMBA_CACHE_DIR` gets all that is not shipped, since it may outlast the other caches."""
+    if os.environ.get("NUMBA_CACHE_DIR") and not file.startswith(caching.SHIPPED):
+        chosen = job.kernel.cache_folders()[0]
+        if os.path.dirname(file) != chosen and (image := caching.read(file)):
+            with contextlib.suppress(StorageError):
+                return caching.save(image, job.file_name(), [chosen])
+    return file
 
 
 def _compile(jobs: list[building.Job]) -> list[str]:

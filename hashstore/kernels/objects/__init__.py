@@ -1,1 +1,5 @@
 """Kernels for distance-based hashing."""
+
+from hashstore.forking import lazy_modules
+
+__getattr__ = lazy_modules(__name__)

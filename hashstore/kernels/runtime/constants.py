@@ -9,47 +9,47 @@ from typing import Any
 from hashstore.kernels.runtime import sources
 
 
-class Constants(dict[str, Any]):
-    """A module's assigned and imported names. Any other, such as a function's, is a `KeyError`."""
+def evaluate(module: str, name: str, imported: Callable[[str, str], Any]) -> Any:
+    """Raises `NameError` if that takes more than assignments and imports, such as a function.
 
-    def __init__(self, module: str, member_of: Callable[[str, str], Any]):
-        """`member_of` gives a name of another module of kernels, without importing that either."""
-        self._file = f"{sources.place_of(module)}.py"
-        self._member_of = member_of
-        self._statements: dict[str, list[ast.stmt]] = {}
-        for statement in ast.parse(sources.read(self._file) or b"", self._file).body:
-            for name in _bound_by(statement):
-                self._statements.setdefault(name, []).append(statement)
+    `imported` gives a name from another module of kernels, without importing that either.
+    """
+    file = f"{sources.place_of(module)}.py"
+    needed, statements = {name}, []
+    for statement in reversed(ast.parse(sources.read(file) or b"", file).body):
+        if needed & _bound_by(statement):
+            needed |= _names_in(statement)
+            statements.append(statement)
 
-    def __missing__(self, name: str) -> Any:
-        # Names go into a scope of their own, so no other thread sees a value that is half made.
-        scope: dict[str, Any] = {}
-        for statement in self._statements[name]:
-            self._run(statement, name, scope)
-        return self.setdefault(name, scope[name])
-
-    def _run(self, statement: ast.stmt, name: str, scope: dict[str, Any]) -> None:
+    scope: dict[str, Any] = {}
+    for statement in reversed(statements):
         if isinstance(statement, ast.ImportFrom) and "hashstore.kernels" in str(statement.module):
-            (alias,) = (alias for alias in statement.names if _local_name(alias) == name)
-            scope[name] = self._member_of(str(statement.module), alias.name)
-            return
-        for used in _names(statement, ast.Load) - scope.keys():
-            if used in self._statements:
-                scope[used] = self[used]
-        exec(compile(ast.Module([statement], []), self._file, "exec"), scope)
+            for alias in statement.names:
+                if _local_name(alias) in needed:
+                    scope[_local_name(alias)] = imported(str(statement.module), alias.name)
+        else:
+            exec(compile(ast.Module([statement], []), file, "exec"), scope)
+    if name not in scope:
+        raise NameError(name)
+    return scope[name]
 
 
 def _bound_by(statement: ast.stmt) -> set[str]:
+    """The names that a statement sets, or sets a part of."""
     if isinstance(statement, ast.Import | ast.ImportFrom):
         return set(map(_local_name, statement.names))
-    is_assignment = isinstance(statement, ast.Assign | ast.AnnAssign | ast.AugAssign)
-    return _names(statement, ast.Store) if is_assignment else set()
+    if isinstance(statement, ast.Assign):
+        return set().union(*map(_names_in, statement.targets))
+    if isinstance(statement, ast.AnnAssign | ast.AugAssign):
+        return _names_in(statement.target)
+    if isinstance(statement, ast.FunctionDef | ast.ClassDef):
+        return set()
+    return _names_in(statement)  # A loop or a call may change whatever it names.
 
 
 def _local_name(alias: ast.alias) -> str:
     return alias.asname or alias.name.partition(".")[0]
 
 
-def _names(tree: ast.AST, use: type) -> set[str]:
-    names = (node for node in ast.walk(tree) if isinstance(node, ast.Name))
-    return {name.id for name in names if isinstance(name.ctx, use)}
+def _names_in(tree: ast.AST) -> set[str]:
+    return {node.id for node in ast.walk(tree) if isinstance(node, ast.Name)}

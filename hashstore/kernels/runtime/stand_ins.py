@@ -6,7 +6,6 @@ An `import` statement still gives the real package or module, as the kernels' ow
 from __future__ import annotations
 
 import contextlib
-from functools import cache
 from types import ModuleType
 from typing import Any
 
@@ -58,15 +57,13 @@ def _member_of_package(package: Any, name: str) -> Any:
         member = _Package(module)
     elif sources.needs_numba(module):
         member = _Module(module)
-    else:
+    else:  # Also any package that is installed without its source.
         try:
             member = forking.load(module)
         except ModuleNotFoundError as error:
             if error.name != module:
                 raise
             raise AttributeError(f"{package.__name__} has no module {name!r}") from None
-        if hasattr(member, "__path__"):  # A package that is installed without its source.
-            member = _Package(module)
     return vars(package).setdefault(name, member)
 
 
@@ -74,14 +71,9 @@ def _member_of_module(module: str, name: str) -> Any:
     if name in sources.kernels_in(module):
         return loading.kernel_named(module, name)
     # A function or a class, or a constant that is made by one, takes the real module.
-    with contextlib.suppress(KeyError, NameError):
-        return _constants(module)[name]
+    with contextlib.suppress(NameError):
+        return forking.load(f"{__package__}.constants").evaluate(module, name, _imported)
     return getattr(exclusively(lambda: forking.load(module)), name)
-
-
-@cache
-def _constants(module: str) -> dict[str, Any]:
-    return forking.load(f"{__package__}.constants").Constants(module, _imported)
 
 
 def _imported(module: str, name: str) -> Any:

@@ -1,4 +1,4 @@
-"""The program of a process that compiles kernels. `workers` starts it, and talks to it in pickles."""
+"""The process that compiles kernels. `workers` starts it, and talks to it in pickles."""
 
 from __future__ import annotations
 
