@@ -4,8 +4,9 @@ What is exported here is the public interface, with `hashstore.encode` and `hash
 Everything else is private.
 """
 
-from hashstore import encode, former_paths
-from hashstore.arguments import Code, Vector, Where
+from typing import TYPE_CHECKING, Any
+
+from hashstore import forking, former_paths
 from hashstore.errors import (
     BusyError,
     ClosedError,
@@ -18,14 +19,18 @@ from hashstore.errors import (
     SchemaError,
     StorageError,
 )
-from hashstore.index import Index
-from hashstore.kinds.codes.forms import as_codes
-from hashstore.kinds.codes.index import CodeIndex
-from hashstore.kinds.objects.index import ObjectIndex
-from hashstore.kinds.vectors.index import VectorIndex
-from hashstore.reports import CheckReport, IndexInfo, TuneReport
-from hashstore.results import BatchHits, Hit, Hits, Pair, Record, SearchStats
-from hashstore.store import Store, open
+
+if TYPE_CHECKING:
+    from hashstore import encode
+    from hashstore.arguments import Code, Vector, Where
+    from hashstore.index import Index
+    from hashstore.kinds.codes.forms import as_codes
+    from hashstore.kinds.codes.index import CodeIndex
+    from hashstore.kinds.objects.index import ObjectIndex
+    from hashstore.kinds.vectors.index import VectorIndex
+    from hashstore.reports import CheckReport, IndexInfo, TuneReport
+    from hashstore.results import BatchHits, Hit, Hits, Pair, Record, SearchStats
+    from hashstore.store import Store, open
 
 former_paths.register()
 
@@ -63,3 +68,34 @@ __all__ = [
     "encode",
     "open",
 ]
+
+# Each of these modules is imported when it, or one of its names, is first used.
+_EXPORTS = {
+    "arguments": "Code Vector Where",
+    "encode": "",
+    "index": "Index",
+    "kinds.codes.forms": "as_codes",
+    "kinds.codes.index": "CodeIndex",
+    "kinds.objects.index": "ObjectIndex",
+    "kinds.vectors.index": "VectorIndex",
+    "reports": "CheckReport IndexInfo TuneReport",
+    "results": "BatchHits Hit Hits Pair Record SearchStats",
+    "store": "Store open",
+}
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})
+
+
+if not TYPE_CHECKING:  # A type checker would take any misspelt name for an export.
+
+    def __getattr__(name: str) -> Any:
+        if name in _EXPORTS:
+            return forking.load(f"hashstore.{name}")
+        for module, names in _EXPORTS.items():
+            if name in names.split():
+                return globals().setdefault(
+                    name, getattr(forking.load(f"hashstore.{module}"), name)
+                )
+        raise AttributeError(f"module 'hashstore' has no attribute {name!r}")

@@ -10,7 +10,6 @@ from importlib import import_module
 
 from hashstore.cli.parser import UsageError, parse
 from hashstore.errors import Error
-from hashstore.storage import system
 
 __all__ = ["main"]
 
@@ -49,6 +48,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         return INTERRUPTED
     except (Error, OSError, MemoryError) as error:
+        from hashstore.storage import system
+
         if not isinstance(error, Error) and system.is_closed_pipe(error):
             _discard_output()
             return PIPE_CLOSED

@@ -129,7 +129,6 @@ def _search(path: str) -> int:
         index.search(queries[0], radius=RADIUS)
         elapsed = time.perf_counter() - started
         print(f"\nProcess {os.getpid()} reopens the store, and first answers after {elapsed:.1f} s")
-        print("  (a first run includes compiling, which is then cached)")
         _show_pairs(index, records, index.search_many(queries, radius=RADIUS, payloads=True))
         print(f"\n{len(queries):,} passages as queries:")
         agreements = [

@@ -4,11 +4,9 @@ import os
 import sys
 from argparse import Namespace
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager, redirect_stdout
+from contextlib import AbstractContextManager, contextmanager, redirect_stdout
 from pathlib import Path
 from typing import Any
-
-from tqdm import tqdm
 
 from hashstore.cli.parser import UsageError
 from hashstore.io.dataframes import optional
@@ -18,16 +16,34 @@ from hashstore.io.tagged_json import dump_json
 _BYTES_PER_ROW_GROUP = 1 << 25
 
 
+class _NoBar(AbstractContextManager["_NoBar"]):
+    """Takes tqdm's place where nothing would show, since that is slow to import."""
+
+    def __init__(self, iterable: Any):
+        self._iterable = iterable
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self._iterable)
+
+    def __exit__(self, *details: object) -> None:
+        pass
+
+    def update(self, count: int = 1) -> None:
+        pass
+
+
 def note(message: str) -> None:
-    tqdm.write(message, file=sys.stderr)
+    write = sys.modules["tqdm"].tqdm.write if "tqdm" in sys.modules else print
+    write(message, file=sys.stderr)
 
 
-def progress_bar(action: str, unit: str, total: int | None = None, iterable: Any = None) -> tqdm:
+def progress_bar(action: str, unit: str, total: int | None = None, iterable: Any = None) -> Any:
     """A bar that shows only on a terminal, and only when the work takes a while."""
-    return tqdm(
-        iterable, action, total, unit=f" {unit}", unit_scale=True, disable=None, leave=False,
-        delay=0.5,
-    )  # fmt: skip
+    if not (sys.stderr and sys.stderr.isatty()):
+        return _NoBar(iterable)
+    from tqdm import tqdm
+
+    return tqdm(iterable, action, total, unit=f" {unit}", unit_scale=True, leave=False, delay=0.5)
 
 
 def text_field(value: Any) -> str:

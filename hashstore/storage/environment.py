@@ -21,7 +21,7 @@ from weakref import ref
 import lmdb
 
 from hashstore.errors import BusyError, CorruptionError, Error, StorageError
-from hashstore.forking import LOADING
+from hashstore.forking import Gate, guard
 from hashstore.storage import disk, opening, system
 from hashstore.storage.mapping import require_size
 
@@ -371,15 +371,8 @@ class Overtaken(Exception):
 
 
 def _before_fork() -> None:
-    # In this order: a thread that is compiling may run a finalizer that needs `LMDB_LOCK`.
-    LOADING.acquire()
     LMDB_LOCK.acquire()
     _wait_until(lambda: not any(shared._writers for shared in list(_shared.values())))
-
-
-def _after_fork() -> None:
-    LMDB_LOCK.release()
-    LOADING.release()
 
 
 def _after_fork_in_child() -> None:
@@ -388,9 +381,7 @@ def _after_fork_in_child() -> None:
         environment._readers.clear()
         environment._close()
     _changed.notify_all()  # Forgets the parent's waiting threads.
-    _after_fork()
+    LMDB_LOCK.release()
 
 
-system.around_fork(
-    before=_before_fork, after_in_parent=_after_fork, after_in_child=_after_fork_in_child
-)
+guard(Gate(_before_fork, LMDB_LOCK.release, _after_fork_in_child))

@@ -356,4 +356,4 @@ def test_kernels_compile_where_no_cache_folder_is_writable(tmp_path):
     script = "import sys; sys.path.append(sys.argv[1]); import lonely; print(lonely.double(21))"
 
     assert run_python(script, tmp_path, env=os.environ | nowhere) == ["42"]
-    assert list(tmp_path.rglob("*.nbc")) == []
+    assert list(tmp_path.rglob("*.kernel")) == []

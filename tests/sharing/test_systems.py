@@ -29,7 +29,9 @@ def test_no_other_module_asks_which_system_it_is_on():
         r"sys\.platform|os\.name\b|platform\.system|register_at_fork|ctypes\.(CDLL|WinDLL)"
         r"|import (fcntl|msvcrt|resource)\b|thread_time|\"/proc"
     )
-    assert [file.name for file in sources_outside() if asking.search(file.read_text("utf-8"))] == []
+    found = [file for file in sources_outside() if asking.search(file.read_text("utf-8"))]
+    # These two must work before storage is imported, and in a build that has no LMDB.
+    assert [file.name for file in found if file.parent.name != "runtime"] == ["forking.py"]
 
 
 @pytest.mark.parametrize("side", ["posix", "windows"])

@@ -13,6 +13,7 @@ from __future__ import annotations
 
 import math
 from functools import cache
+from random import Random
 from typing import Any
 
 import numpy as np
@@ -30,7 +31,7 @@ from hashstore.storage.snapshot import View, per_segments, per_snapshot
 # If a share s of the rows match, a search that tests rows as it goes tests about k / s of them.
 # Listing takes time for every match, so it is cheaper below this many.
 _FEWEST_ROWS_TESTED = 2048
-_SAMPLE = np.random.default_rng(0).random(128)
+_SAMPLE = np.fromiter(iter(Random(0).random, None), float, 128)  # numpy.random is slow to import.
 # The estimated share is capped below 1. Even a filter that nearly all rows pass may remove a
 # query's nearest neighbours, and an approximate search must allow for that.
 _LARGEST_SHARE = 0.95

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from functools import lru_cache
 from typing import Any, NamedTuple, Protocol, TypeVar
 
@@ -12,6 +11,7 @@ import numpy as np
 
 from hashstore.engine.search.selection import EVERY_ROW, NO_ROWS, Selection
 from hashstore.errors import InputError
+from hashstore.forking import load
 from hashstore.methods import EXACT_METHODS
 from hashstore.storage import machine
 
@@ -166,7 +166,7 @@ def in_threads(work: Callable[[T], R], tasks: Sequence[T], threads: int) -> list
     """`work` on each task. The pool lasts one call, so a forked child never inherits it."""
     if threads == 1 or len(tasks) <= 1:
         return [work(task) for task in tasks]
-    pool = ThreadPoolExecutor(min(threads, len(tasks)))
+    pool = load("concurrent.futures.thread").ThreadPoolExecutor(min(threads, len(tasks)))
     try:
         return list(pool.map(work, tasks))
     finally:

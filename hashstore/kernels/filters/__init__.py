@@ -1,5 +1,7 @@
 """Kernels that test and index the fields of payloads, reading their msgpack in place."""
 
-from hashstore.forking import lazy_modules
+from typing import TYPE_CHECKING, Any
 
-__getattr__ = lazy_modules(__name__)
+if TYPE_CHECKING:  # Callers get a stand-in for this package.
+
+    def __getattr__(name: str) -> Any: ...

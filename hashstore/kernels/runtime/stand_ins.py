@@ -6,6 +6,7 @@ An `import` statement still gives the real package or module, as the kernels' ow
 from __future__ import annotations
 
 import contextlib
+import importlib
 from types import ModuleType
 from typing import Any
 
@@ -57,13 +58,15 @@ def _member_of_package(package: Any, name: str) -> Any:
         member = _Package(module)
     elif sources.needs_numba(module):
         member = _Module(module)
-    else:  # Also any package that is installed without its source.
-        try:
-            member = forking.load(module)
+    else:
+        try:  # Not under `LOADING`: an import that holds its module's lock may have led here.
+            member = importlib.import_module(module)
         except ModuleNotFoundError as error:
             if error.name != module:
                 raise
             raise AttributeError(f"{package.__name__} has no module {name!r}") from None
+        if hasattr(member, "__path__"):  # A package that is installed without its source.
+            member = _Package(module)
     return vars(package).setdefault(name, member)
 
 

@@ -18,11 +18,12 @@ from hashstore.kernels.runtime.image import Image
 from hashstore.kernels.runtime.levels import Level
 from hashstore.kernels.runtime.loading import Kernel
 
-# The package is left empty, since a build has none of the dependencies that it may import.
+# The package comes from where the parent's did, even if the parent has since changed its path.
 _START = """
-import sys, types
-package = sys.modules["hashstore"] = types.ModuleType("hashstore")
-package.__path__, sys.path[:] = sys.argv[1:2], sys.argv[2:]
+import sys
+sys.path.insert(0, sys.argv[1])
+import hashstore
+sys.path[:] = sys.argv[2:]
 from hashstore.kernels.runtime.worker import main
 main()
 """
@@ -90,7 +91,7 @@ class Worker:
         paths = [os.path.abspath(path) for path in sys.path]
         try:
             return subprocess.Popen(
-                [sys.executable, *flags, "-c", _START, sources.PACKAGE, *paths],
+                [sys.executable, *flags, "-c", _START, os.path.dirname(sources.PACKAGE), *paths],
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
                 stderr=None if sys.__stderr__ else subprocess.DEVNULL,

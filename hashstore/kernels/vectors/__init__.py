@@ -1,5 +1,7 @@
 """Kernels for vectors: distances, scans and the approximate methods."""
 
-from hashstore.forking import lazy_modules
+from typing import TYPE_CHECKING, Any
 
-__getattr__ = lazy_modules(__name__)
+if TYPE_CHECKING:  # Callers get a stand-in for this package.
+
+    def __getattr__(name: str) -> Any: ...
