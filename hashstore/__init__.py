@@ -95,7 +95,6 @@ if not TYPE_CHECKING:  # A type checker would take any misspelt name for an expo
             return forking.load(f"hashstore.{name}")
         for module, names in _EXPORTS.items():
             if name in names.split():
-                return globals().setdefault(
-                    name, getattr(forking.load(f"hashstore.{module}"), name)
-                )
+                value = globals()[name] = getattr(forking.load(f"hashstore.{module}"), name)
+                return value
         raise AttributeError(f"module 'hashstore' has no attribute {name!r}")

@@ -373,8 +373,8 @@ def _tune(commands: Any) -> None:
 def _warm(commands: Any) -> None:
     parser = commands.add_parser(
         "warm",
-        help="compile and cache every kernel",
-        description="Run it when you build an image, so that no first search has to compile.",
+        help="compile and cache any missing kernels",
+        description="Compiles what an editable install lacks, or one built for another processor.",
     )
     parser.set_defaults(run="warming.warm", parser=parser)
 

@@ -80,6 +80,8 @@ def _cache_bytecode() -> None:
     Some installers write none, and a process that cannot save it spends seconds compiling. The
     files are checked against the source's content, since copying into an image may change times.
     """
+    for name in hashstore.__all__:  # Each brings in the libraries that it needs.
+        getattr(hashstore, name)
     sources = set(map(str, Path(hashstore.__file__).parent.rglob("*.py")))
     for module in list(sys.modules.values()):
         source = getattr(module, "__dict__", {}).get("__file__") or ""

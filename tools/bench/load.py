@@ -1,11 +1,8 @@
-"""Loading, size on disk and start-up, beside faiss-cpu and plain LMDB."""
+"""Loading and size on disk, beside faiss-cpu and plain LMDB."""
 
 from __future__ import annotations
 
-import os
 import statistics
-import subprocess
-import sys
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
@@ -27,11 +24,6 @@ from common import (
 import hashstore
 
 ROWS, BATCHES, RECORDS, ROUNDS = 10_000_000, 1000, 1_000_000, 3
-FIRST_QUERY = "import hashstore, sys; hashstore.open(sys.argv[1])['codes'].search(1, radius=5)"
-FIRST_EVER = (
-    "import hashstore, sys; index = hashstore.open(sys.argv[1]).codes('codes', 64);"
-    "index.add_many(range(10_000), range(20_000, 0, -2)); index.search(1)"
-)
 
 
 def load(path: Path, batches: list[np.ndarray], **labels: object) -> float:
@@ -76,11 +68,6 @@ def plain_putmulti(keys: list[str], codes: np.ndarray, payloads: list[object]) -
                 transaction.cursor().putmulti(records)
 
         return seconds(work)
-
-
-def process_seconds(script: str, path: Path, **environment: str) -> float:
-    command = [sys.executable, "-c", script, path]
-    return seconds(lambda: subprocess.run(command, check=True, env=os.environ | environment))
 
 
 def rows(folder: Path) -> Iterator[list[str]]:
@@ -153,11 +140,6 @@ def rows(folder: Path) -> Iterator[list[str]]:
             f"`putmulti`: {figure(theirs)} s",
             f"{figure(ours / theirs)}x the time",
         ]
-
-    warm = statistics.median(process_seconds(FIRST_QUERY, folder / "bulk") for _ in range(ROUNDS))
-    yield ["A new process's first query", f"{figure(warm)} s", "", ""]
-    cold = process_seconds(FIRST_EVER, folder / "first", NUMBA_CACHE_DIR=str(folder / "cache"))
-    yield ["The first add and query ever, compiling", f"{figure(cold)} s", "", ""]
 
 
 def main() -> None:

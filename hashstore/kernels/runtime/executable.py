@@ -10,6 +10,8 @@ from collections.abc import Callable
 from ctypes import c_int, c_int64, c_size_t, c_uint32, c_void_p
 from typing import Any
 
+from hashstore.errors import Error
+
 
 def _function(library: Any, name: str, result: Any, *arguments: Any) -> Any:
     function = library[name]  # A copy of our own. An attribute would be shared with other users.
@@ -69,9 +71,14 @@ def place(size: int, code_for: Callable[[int], bytes]) -> int:
 
     `code_for` is told that address. The pages are never writable and executable at once.
     """
-    address = _allocate(size)
-    ctypes.memmove(address, code_for(address), size)
-    _seal(address, size)
+    try:
+        address = _allocate(size)
+        ctypes.memmove(address, code_for(address), size)
+        _seal(address, size)
+    except OSError as error:
+        if error.errno is None:  # It came from a signal handler.
+            raise
+        raise Error(f"the system gives no executable memory for a kernel: {error}") from error
     return address
 
 
