@@ -44,7 +44,7 @@ Where: TypeAlias = Mapping[str, Any]
 KeyLike: TypeAlias = "int | str | np.integer[Any] | PurePath | UUID"
 
 Method: TypeAlias = Literal[
-    "auto", "scan", "mih", "varlen", "bounds", "cells", "qsrank", "lattice", "dbh"
+    "auto", "scan", "mih", "varlen", "bounds", "cells", "graph", "qsrank", "lattice", "dbh"
 ]
 VectorMetric: TypeAlias = Literal["l2", "cosine", "ip"]
 VectorDtype: TypeAlias = (

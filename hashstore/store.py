@@ -13,6 +13,7 @@ import numpy as np
 from hashstore import kinds
 from hashstore.arguments import VectorDtype, VectorMetric
 from hashstore.engine.core import Engine
+from hashstore.engine.graphs import setting
 from hashstore.engine.upkeep import rewrite
 from hashstore.errors import ClosedError, FormatVersionError, InputError, SchemaError
 from hashstore.forking import load
@@ -128,6 +129,7 @@ class Store:
         *,
         multi: bool | None = None,
         metric: MetricName | None = None,
+        approximate: bool | None = None,
     ) -> CodeIndex:
         """Open or create an index of binary codes. A setting left out is as stored, or the default.
 
@@ -137,6 +139,9 @@ class Store:
             multi: Whether a key holds many codes, as a video holds frames. The default is False.
             metric: "hamming", the default, counts differing bits. "tanimoto", or "jaccard", divides
                 that by the bits that either code has.
+            approximate: Whether to keep a graph, so that a search with any `recall` up to 0.99 and
+                `k` up to 100 is fast, under any filter. It may be switched for an existing index.
+                A search without `recall` stays exact. Only for Hamming distance.
 
         Returns:
             The `CodeIndex`.
@@ -150,7 +155,9 @@ class Store:
             >>> store.codes("photos", bits=64).bits
             64
         """
-        return self._open_or_create("codes", name, bits=bits, multi=multi, metric=metric)
+        return self._open_or_create(
+            "codes", name, bits=bits, multi=multi, metric=metric, approximate=approximate
+        )
 
     def vectors(
         self,
@@ -159,6 +166,7 @@ class Store:
         *,
         metric: VectorMetric | None = None,
         dtype: VectorDtype | None = None,
+        approximate: bool | None = None,
     ) -> VectorIndex:
         """Open or create an index of vectors. A setting left out is as stored, or the default.
 
@@ -168,6 +176,9 @@ class Store:
             metric: "l2", the default, is Euclidean distance, not squared. "cosine" is 1 minus the
                 cosine, and "ip" is 1 minus the inner product.
             dtype: What is stored: "float32", the default, "float16" or "uint8".
+            approximate: Whether to keep a graph, so that a search with any `recall` up to 0.99 and
+                `k` up to 100 is fast, under any filter. It may be switched for an existing index.
+                A search without `recall` stays exact.
 
         Returns:
             The `VectorIndex`.
@@ -181,7 +192,9 @@ class Store:
             >>> store.vectors("passages", dim=384, metric="cosine").dim
             384
         """
-        return self._open_or_create("vectors", name, dim=dim, metric=metric, dtype=dtype)
+        return self._open_or_create(
+            "vectors", name, dim=dim, metric=metric, dtype=dtype, approximate=approximate
+        )
 
     def objects(
         self,
@@ -333,10 +346,14 @@ class Store:
     def __repr__(self) -> str:
         return f"<Store {self.path}{', closed' * self._closed}>"
 
-    def _open_or_create(self, kind: str, name: str, /, **asked: Any) -> Any:
+    def _open_or_create(
+        self, kind: str, name: str, /, approximate: Any = None, **asked: Any
+    ) -> Any:
         """A setting of None is as stored, or else the default."""
         kind_class = kinds.index_class(kind)._kind_class
-        given = kind_class.checked_settings(**asked)
+        given, approximate = kind_class.checked_settings(**asked), setting.checked(approximate)
+        if approximate:
+            kind_class.require_graphs_possible(given)
         while (pointer := self._pointer(name)) is None:
             self._require_writable(f"create index {name!r}, which does not exist")
             self._catalog.create(name, kind, kind_class.new_settings(name, given))
@@ -346,13 +363,17 @@ class Store:
                 f"open it with store.{pointer.kind}(), or choose another name"
             )
         settings = kind_class.default_settings | pointer.settings
-        for setting, value in given.items():
-            if value is not None and value != settings[setting]:
+        for own, value in given.items():
+            if value is not None and value != settings[own]:
                 raise SchemaError(
-                    f"index {name!r} was created with {setting}={settings[setting]!r}, "
-                    f"not {setting}={value!r}; leave {setting} out, or choose another name"
+                    f"index {name!r} was created with {own}={settings[own]!r}, "
+                    f"not {own}={value!r}; leave {own} out, or choose another name"
                 )
-        return self._index(pointer)
+        if approximate:
+            kind_class.require_graphs_possible(settings)
+        index = self._index(pointer)
+        setting.switch(index._engine, approximate)
+        return index
 
     def _table_reader(self) -> Any:
         """The module behind `add_table`. It is in a higher layer, so indexes cannot import it."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -12,14 +12,15 @@ import numpy as np
 from hashstore.engine.rows.rows import Rows
 from hashstore.engine.search.request import Answers, Request
 from hashstore.engine.tables.building import SegmentPlan
+from hashstore.errors import InputError
 from hashstore.storage.draft import Draft
 from hashstore.storage.files import IndexFiles
 from hashstore.storage.snapshot import Snapshot, View
-from hashstore.storage.tables import SegmentEntry
 
 if TYPE_CHECKING:
     from hashstore.engine.filters.matching import Spans
     from hashstore.engine.filters.parsing import Filter
+    from hashstore.engine.graphs.items import GraphItems
     from hashstore.engine.joins.join import Items, Join
     from hashstore.engine.tuning.fitting import Fit, Goal
     from hashstore.engine.write.batch import Batch
@@ -129,13 +130,16 @@ class Kind(ABC):
         tables = len(entries[-1].by_database()) if entries else _USUAL_TABLES
         return _QUICK_POSTINGS // max(tables + _TABLES_PER_FIELD * len(snapshot.manifest.fields), 1)
 
-    def wanted_layout(self, snapshot: Snapshot) -> Hashable:
-        """Whatever `is_outdated` goes by. Every commit asks."""
-        return None
+    @staticmethod
+    def require_graphs_possible(settings: dict[str, Any]) -> None:
+        raise InputError("approximate=True is for vectors, and for codes under Hamming distance")
 
-    def is_outdated(self, snapshot: Snapshot, entry: SegmentEntry) -> bool:
-        """Whether upkeep should build a segment again, with other tables."""
+    def wants_graphs(self, snapshot: Snapshot) -> bool:
+        """Whether large segments should have graphs. Every commit asks."""
         return False
+
+    def graph_items(self, snapshot: Snapshot, start: int, stop: int) -> GraphItems:
+        raise NotImplementedError
 
     def refit(self, snapshot: Snapshot, is_merging_all: bool) -> tuple[Goal, Fit] | None:
         """The tuning that upkeep should carry out now, if any. Every commit asks."""

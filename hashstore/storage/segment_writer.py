@@ -39,9 +39,12 @@ class SegmentWriter:
         start: int,
         stop: int,
         layout: Any,
+        graphs: int,
         exclusive: Callable[[], AbstractContextManager[Generation]],
     ) -> None:
-        self.entry = SegmentEntry(snapshot.manifest.last_segment + 1, start, stop, layout, [], None)
+        self.entry = SegmentEntry(
+            snapshot.manifest.last_segment + 1, start, stop, layout, [], None, graphs
+        )
         self._snapshot, self._exclusive = snapshot, exclusive
         self._waiting: list[Change] = []
         if snapshot.manifest.building:  # Or that release would carry on, with tables of ours.
@@ -73,7 +76,10 @@ class SegmentWriter:
         with self._exclusive() as generation, drafting(generation) as draft:
             entries = draft.base.stored_segments.value.entries
             kept = [entry for entry in entries if entry.start < new.start]
-            changes = [*self._waiting, Change(SEGMENTS_KEY, seal([*kept, new]))]
+            changes = [
+                *self._waiting,
+                Change(SEGMENTS_KEY, seal([own.encoded() for own in (*kept, new)])),
+            ]
             for entry in entries[len(kept) :]:
                 changes += [Change(entry.key, None, name) for name in _in_lmdb(entry)]
             unused = generation.databases().difference(_in_lmdb(new))

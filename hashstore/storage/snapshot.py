@@ -17,7 +17,7 @@ from hashstore.storage.arrays import NO_ARRAY, Array, Mapped
 from hashstore.storage.journal import Journal
 from hashstore.storage.manifest import Manifest
 from hashstore.storage.opening import DATA_FILE, LOCK_FILES, used_bytes
-from hashstore.storage.tables import IN_FILE, Segment, SegmentEntry, Table
+from hashstore.storage.tables import IN_FILE, Segment, SegmentEntry, Table, table_database
 
 T = TypeVar("T")
 
@@ -154,10 +154,17 @@ class View(Snapshot):
     @property
     @per_segments()
     def segments(self) -> list[Segment]:
-        """The segments as their kind sees them: without the last tables, those of the fields."""
-        segments = []
-        for entry in self.stored_segments.value.entries:
-            tables = [self.table(entry, database) for database in entry.by_database()]
-            own = tables[: len(entry.tables) - len(self.manifest.fields)]
-            segments.append(Segment(entry.start, entry.stop, entry.layout, own))
-        return segments
+        """The segments with only their kind's own tables."""
+        return [
+            Segment(entry.start, entry.stop, entry.layout, self._tables(entry, 0, self._own(entry)))
+            for entry in self.stored_segments.value.entries
+        ]
+
+    def graph_tables(self, entry: SegmentEntry) -> list[Table]:
+        return self._tables(entry, self._own(entry), entry.graphs)
+
+    def _own(self, entry: SegmentEntry) -> int:
+        return len(entry.tables) - len(self.manifest.fields) - entry.graphs
+
+    def _tables(self, entry: SegmentEntry, first: int, count: int) -> list[Table]:
+        return [self.table(entry, table_database(number)) for number in range(first, first + count)]

@@ -75,7 +75,10 @@ class TableEntry(NamedTuple):
 
 
 class SegmentEntry(NamedTuple):
-    """One item of the stored list of segments. `layout` belongs to the kind of index."""
+    """One item of the stored list of segments. `layout` belongs to the kind of index.
+
+    The kind's own tables come first, then so many `graphs`, then one for each indexed field.
+    """
 
     id: int
     start: int
@@ -83,12 +86,19 @@ class SegmentEntry(NamedTuple):
     layout: Any
     tables: list[TableEntry]
     key_table: TableEntry | None
+    graphs: int = 0
 
     @classmethod
     def decode(cls, fields: list[Any]) -> SegmentEntry:
-        number, start, stop, layout, tables, key_table = fields
+        number, start, stop, layout, tables, key_table, *graphs = fields
         entries = [TableEntry(*table) for table in tables]
-        return cls(number, start, stop, layout, entries, key_table and TableEntry(*key_table))
+        return cls(
+            number, start, stop, layout, entries, key_table and TableEntry(*key_table), *graphs
+        )
+
+    def encoded(self) -> list[Any]:
+        """Formats before 3 have no graphs."""
+        return list(self if self.graphs else self[:-1])
 
     @property
     def key(self) -> bytes:

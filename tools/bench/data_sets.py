@@ -38,6 +38,7 @@ HOLD_OUT_EVERY = 9
 QUERY_POOL = 50_000
 TEXT_QUERIES = MOLECULE_QUERIES = 3000
 FINGERPRINT_BITS = 2048
+MINILM = "Xenova/all-MiniLM-L6-v2", "onnx/model_quantized.onnx"
 
 
 class Dataset(NamedTuple):
@@ -153,7 +154,7 @@ def sentences() -> list[str]:
     return [distinct[i] for i in np.random.default_rng(0).permutation(len(distinct))]
 
 
-def _embedded(model: str, weights: str, count: int) -> Dataset:
+def _embedded(model: str, weights: str, texts: list[str]) -> Dataset:
     """The normalised mean of each sentence's tokens. Batches of one length need no padding."""
     import onnxruntime
     from huggingface_hub import hf_hub_download
@@ -165,7 +166,7 @@ def _embedded(model: str, weights: str, count: int) -> Dataset:
     else:
         tokenizer.padding = None
         tokenizer = tokenizer.compile()
-    tokens = [tokenizer.encode(text).ids for text in sentences()[: count + TEXT_QUERIES]]
+    tokens = [tokenizer.encode(text).ids for text in texts]
     if weights.endswith(".onnx"):
         options = onnxruntime.SessionOptions()
         options.intra_op_num_threads = 1
@@ -197,16 +198,31 @@ def _embedded(model: str, weights: str, count: int) -> Dataset:
 
 def minilm_vectors() -> Dataset:
     """300,000 sentence embeddings of 384 dimensions."""
-    return _cached(
-        "minilm", lambda: _embedded("Xenova/all-MiniLM-L6-v2", "onnx/model_quantized.onnx", 300_000)
-    )
+    return _cached("minilm", lambda: _embedded(*MINILM, sentences()[: 300_000 + TEXT_QUERIES]))
+
+
+def minilm_questions() -> np.ndarray:
+    """Questions about WordNet's nouns, made from templates, whose answers are those sentences."""
+
+    def make() -> Dataset:
+        lines = (debian_package("wordnet-base") / "wordnet/index.noun").read_text("latin-1")
+        nouns = [line.split()[0].replace("_", " ") for line in lines.splitlines() if line[0] != " "]
+        forms = "What does {} mean?", "How would you describe a {}?", "Where is {} found, and why?"
+        drawn = np.random.default_rng(0).choice(nouns, 1000, replace=False)
+        return _embedded(*MINILM, [forms[n % 3].format(noun) for n, noun in enumerate(drawn)])
+
+    return _cached("minilm-questions", make).queries
 
 
 def mpnet_vectors() -> Dataset:
     """50,000 sentence embeddings of 768 dimensions. Making them needs torch and transformers."""
     return _cached(
         "mpnet",
-        lambda: _embedded("sentence-transformers/all-mpnet-base-v2", "model.safetensors", 50_000),
+        lambda: _embedded(
+            "sentence-transformers/all-mpnet-base-v2",
+            "model.safetensors",
+            sentences()[: 50_000 + TEXT_QUERIES],
+        ),
     )
 
 

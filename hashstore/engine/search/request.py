@@ -98,6 +98,19 @@ class Answers(NamedTuple):
         counts = np.bincount(self.queries[kept], minlength=len(self.counts))
         return Answers(self.rows[kept], self.distances[kept], counts, self.work)
 
+    def replaced(self, chosen: np.ndarray, better: Answers) -> Answers:
+        """Put `better` in place of the answers for which `chosen` is true. The work adds up."""
+        if not len(better.counts):
+            return self
+        kept = self.where(~chosen[self.queries])
+        queries = np.concatenate([kept.queries, np.flatnonzero(chosen)[better.queries]])
+        order, counts, work = queries.argsort(kind="stable"), kept.counts.copy(), self.work.copy()
+        counts[chosen] = better.counts
+        work[chosen] += better.work
+        work[chosen, 0] = better.work[:, 0]
+        rows, distances, _, _ = Answers.joined([kept, better])
+        return Answers(rows[order], distances[order], counts, work)
+
     def first(self, k: int) -> Answers:
         """At most k rows for each query."""
         return self.where(np.arange(len(self.rows)) - self.offsets[self.queries] < k)

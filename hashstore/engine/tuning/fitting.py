@@ -98,6 +98,8 @@ class Fitted(NamedTuple):
     same_tables: bool = False
     in_place: bool = False
     has_summary: bool = True
+    # Hands what the fit has computed to the snapshot from which tables are then built in place.
+    hand_over: Callable[[Snapshot], object] = id
 
 
 Fit = Callable[[Snapshot, Goal], Fitted]
@@ -134,6 +136,7 @@ def fit_and_install(
     elif in_place:
         planned = dataclasses.replace(manifest, tuning_id=secrets.token_hex(8), format=FORMAT)
         trial = dataclasses.replace(snapshot, manifest=planned, tuning=Part(lambda: encoded))
+        fitted.hand_over(trial)
         with progress_bar(progress, "building tables", 1) as advance:
             build_segment(trial, 0, manifest.rows, kind, files.exclusive, advance)
     elif encoded is not None or manifest.tuning_id:

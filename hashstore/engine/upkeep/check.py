@@ -86,7 +86,7 @@ def _wrong_sizes(snapshot: Snapshot, kind: Kind) -> Iterator[str]:
 def _tables_against_rows(view: View, kind: Kind) -> Iterator[str]:
     stored, key_map = view.stored_segments.value, keys.key_map_of(view)
     for entry in stored.entries:
-        plan = plan_tables(kind, view, entry.start, entry.stop, entry.layout)
+        plan = plan_tables(kind, view, entry.start, entry.stop, entry.layout, entry.graphs)
         expected = {name: table.in_memory() for name, table in entry.by_database().items()}
         is_right = {
             table_database(number): _is_table_of(view, entry, table_database(number), source)

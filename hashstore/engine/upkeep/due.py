@@ -6,12 +6,13 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
+from hashstore.engine.graphs import items
 from hashstore.engine.kind import Kind
 from hashstore.engine.rows import records
 from hashstore.engine.tuning.fitting import fit_and_install
 from hashstore.engine.upkeep import merge_policy
 from hashstore.engine.upkeep.rewrite import rewrite
-from hashstore.engine.upkeep.segments import merge
+from hashstore.engine.upkeep.segments import has_graphs, merge
 from hashstore.storage.files import IndexFiles
 from hashstore.storage.snapshot import Snapshot, per_segments
 from hashstore.storage.tables import MAX_SEGMENT_ROWS
@@ -34,7 +35,7 @@ class Job(NamedTuple):
 def is_due(snapshot: Snapshot, kind: Kind, auto_compact: bool) -> bool:
     """Whether there may be a job. Every commit asks."""
     manifest = snapshot.manifest
-    tail_start, is_untidy = _state(snapshot, kind, kind.wanted_layout(snapshot))
+    tail_start, is_untidy = _state(snapshot, kind, kind.wants_graphs(snapshot))
     return (
         is_untidy
         or merge_policy.tail_is_due(manifest.rows - tail_start, manifest.rows)
@@ -57,7 +58,10 @@ def next_job(
     in_proportion = (
         manifest.rows if written is None else int(merge_policy.ROWS_PER_ROW_WRITTEN * written)
     )
-    allowed = MAX_SEGMENT_ROWS if written is None else max(in_proportion, kind.quick_rows(snapshot))
+    quick = kind.quick_rows(snapshot)
+    if kind.wants_graphs(snapshot):
+        quick = min(quick, items.FEWEST_ROWS - 1)
+    allowed = MAX_SEGMENT_ROWS if written is None else max(in_proportion, quick)
     if may_compact and manifest.dead_rows and _wants_compacting(snapshot):
         is_quick = live <= allowed and dead_and_live_bytes(snapshot)[1] <= QUICK_BYTES
         if is_quick or live <= in_proportion:
@@ -101,14 +105,17 @@ def _sizes(snapshot: Snapshot) -> list[int]:
 
 
 def _first_outdated_row(snapshot: Snapshot, kind: Kind) -> int | None:
-    """Where the first segment starts that lacks tables which are now wanted, or has others."""
+    """Where the first segment starts that lacks graphs which are wanted, or has unwanted ones."""
     entries, total = snapshot.stored_segments.value.entries, snapshot.manifest.rows
-    mergeable = (entry for entry in entries if total - entry.start <= MAX_SEGMENT_ROWS)
-    return next((entry.start for entry in mergeable if kind.is_outdated(snapshot, entry)), None)
+    for entry in entries:
+        is_wanted = has_graphs(kind, snapshot, entry.stop - entry.start)
+        if bool(entry.graphs) != is_wanted and total - entry.start <= MAX_SEGMENT_ROWS:
+            return entry.start
+    return None
 
 
 @per_segments()
-def _state(snapshot: Snapshot, kind: Kind, wanted_layout: object) -> tuple[int, bool]:
+def _state(snapshot: Snapshot, kind: Kind, wants_graphs: bool) -> tuple[int, bool]:
     """Where the tail starts, and whether the segments need work whatever its length."""
     is_unmerged = merge_policy.next_segment(_sizes(snapshot), 0, MAX_SEGMENT_ROWS) is not None
     return snapshot.tail_start, is_unmerged or _first_outdated_row(snapshot, kind) is not None

@@ -5,24 +5,40 @@ from __future__ import annotations
 import time
 from collections.abc import Callable
 from contextlib import AbstractContextManager
+from functools import partial
 from typing import Any
 
 from hashstore.engine.filters import tables as field_tables
+from hashstore.engine.graphs import items
 from hashstore.engine.kind import Kind
 from hashstore.engine.rows.keys import key_map_of
 from hashstore.engine.tables.building import SegmentPlan, build_table
+from hashstore.forking import load
 from hashstore.storage.files import IndexFiles
 from hashstore.storage.generation import Generation
 from hashstore.storage.segment_writer import SegmentWriter
 from hashstore.storage.snapshot import Snapshot
 
 _LEAST_PATIENCE = 0.25
+_GRAPH_TABLES = "hashstore.engine.graphs.tables"
 
 
-def plan_tables(kind: Kind, snapshot: Snapshot, start: int, stop: int, layout: Any) -> SegmentPlan:
-    """The tables that the index searches with, and then those of its indexed fields."""
+def plan_tables(
+    kind: Kind, snapshot: Snapshot, start: int, stop: int, layout: Any, graphs: int
+) -> SegmentPlan:
+    """The tables that the index searches with, so many graphs, and the tables of its fields."""
     plan = kind.plan_segment(snapshot, start, stop, layout)
-    return SegmentPlan(plan.layout, [*plan.sources, *field_tables.sources(snapshot, start, stop)])
+    sources = list(plan.sources)
+    if graphs:
+        tables = load(_GRAPH_TABLES)
+        for span in tables.spans(start, stop, graphs):
+            sources.append(tables.source(partial(kind.graph_items, snapshot, *span)))
+    return SegmentPlan(plan.layout, [*sources, *field_tables.sources(snapshot, start, stop)])
+
+
+def has_graphs(kind: Kind, snapshot: Snapshot, rows: int) -> bool:
+    """Whether a new segment of so many rows would."""
+    return rows >= items.FEWEST_ROWS and kind.wants_graphs(snapshot)
 
 
 def build_segment(
@@ -34,8 +50,11 @@ def build_segment(
     table_done: Callable[[float], object] = lambda share: None,
 ) -> None:
     """Index rows `start` to `stop`, one table in memory at a time. Needs the maintenance lock."""
-    plan = plan_tables(kind, snapshot, start, stop, None)
-    writer = SegmentWriter(snapshot, start, stop, plan.layout, exclusive)
+    graphs = has_graphs(kind, snapshot, stop - start) and load(_GRAPH_TABLES).count_for(
+        stop - start
+    )
+    plan = plan_tables(kind, snapshot, start, stop, None, graphs)
+    writer = SegmentWriter(snapshot, start, stop, plan.layout, int(graphs), exclusive)
     key_map = key_map_of(snapshot)
     first, last = key_map.listed_before(start), key_map.listed_before(stop)
     for source in plan.sources:

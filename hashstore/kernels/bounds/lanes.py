@@ -1,4 +1,4 @@
-"""Operations on sixteen lanes that only the kernels of bounds need."""
+"""Operations on sixteen lanes for the kernels of bounds and of graphs."""
 
 from __future__ import annotations
 
@@ -15,6 +15,7 @@ from hashstore.kernels.vectors.lanes import fold
 _WORDS = ir.VectorType(ir.IntType(32), LANES)
 _HALVES = ir.VectorType(ir.IntType(16), 2 * LANES)
 _WIDE_HALVES = ir.VectorType(ir.IntType(32), 2 * LANES)
+_BYTES = ir.VectorType(ir.IntType(8), 4 * LANES)
 # One register of AVX2 holds half of the lanes.
 _AVX2_WORDS = ir.VectorType(ir.IntType(32), LANES // 2)
 _AVX2_HALVES = ir.VectorType(ir.IntType(16), LANES)
@@ -35,30 +36,60 @@ def sum_byte_products(typingctx: Any, starts: Any, unsigned: Any, signed: Any) -
     """
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        pairs = [
-            [builder.extract_value(words, i) for words in args[1:]] for i in range(len(signed))
-        ]
         halves = builder.bitcast(args[0], _HALVES)
-        if has_feature("avx512vnni"):
-            sums = _add_halves(builder, halves)
-            for pair in pairs:
-                sums = call_llvm(builder, "llvm.x86.avx512.vpdpbusd.512", _WORDS, sums, *pair)
-            return sums
-        products = _pair_products_with_avx2 if has_feature("avx2") else _pair_products
-        for pair in pairs:
-            halves = builder.add(halves, products(builder, *pair))
-        return _add_halves(builder, halves)
+        return _summed(builder, None, halves, args[1], args[2], len(signed))
 
     return Lanes(types.int32)(starts, unsigned, signed), emit
 
 
+@intrinsic
+def add_byte_products(typingctx: Any, sums: Any, unsigned: Any, signed: Any) -> Any:
+    """As `sum_byte_products`, but added to the 32-bit `sums`."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return _summed(builder, args[0], None, args[1], args[2], len(signed))
+
+    return Lanes(types.int32)(sums, unsigned, signed), emit
+
+
+def _summed(builder: Any, sums: Any, halves: Any, unsigned: Any, signed: Any, count: int) -> Any:
+    """The products, added to either whole lanes or their halves."""
+    pairs = [
+        [builder.extract_value(words, i) for words in (unsigned, signed)] for i in range(count)
+    ]
+    if has_feature("avx512vnni"):
+        sums = _add_halves(builder, halves) if sums is None else sums
+        for pair in pairs:
+            sums = call_llvm(builder, "llvm.x86.avx512.vpdpbusd.512", _WORDS, sums, *pair)
+        return sums
+    for pair in pairs:
+        if has_feature("avx512bw"):
+            factors = (builder.bitcast(words, _BYTES) for words in pair)
+            products = call_llvm(builder, "llvm.x86.avx512.pmaddubs.w.512", _HALVES, *factors)
+        else:
+            products = (_pair_products_with_avx2 if has_feature("avx2") else _pair_products)(
+                builder, *pair
+            )
+        halves = products if halves is None else builder.add(halves, products)
+    whole = _add_halves(builder, halves)
+    return whole if sums is None else builder.add(sums, whole)
+
+
 def _add_halves(builder: Any, halves: Any) -> Any:
-    wide = builder.sext(halves, _WIDE_HALVES)
-    low, high = (
-        builder.shuffle_vector(wide, wide, _WORDS(list(range(first, 2 * LANES, 2))))
-        for first in (0, 1)
+    if has_feature("avx512bw"):
+        return call_llvm(
+            builder, "llvm.x86.avx512.pmaddw.d.512", _WORDS, halves, _HALVES([1] * 2 * LANES)
+        )
+    if has_feature("avx2"):
+        ones, registers = _AVX2_HALVES([1] * LANES), []
+        for first in (0, LANES):
+            part = builder.shuffle_vector(halves, halves, _WORDS(list(range(first, first + LANES))))
+            registers.append(call_llvm(builder, "llvm.x86.avx2.pmadd.wd", _AVX2_WORDS, part, ones))
+        return builder.shuffle_vector(*registers, _WORDS(list(range(LANES))))
+    words, sixteen = builder.bitcast(halves, _WORDS), _WORDS([16] * LANES)
+    return builder.add(
+        builder.ashr(builder.shl(words, sixteen), sixteen), builder.ashr(words, sixteen)
     )
-    return builder.add(low, high)
 
 
 def _pair_products(builder: Any, unsigned: Any, signed: Any) -> Any:

@@ -7,6 +7,7 @@ from typing import Literal
 
 from hashstore.arguments import Code
 from hashstore.engine.core import Engine
+from hashstore.engine.graphs import setting
 from hashstore.engine.search.request import checked_method, whole_number
 from hashstore.engine.tuning.fitting import Fitted, Goal, tune
 from hashstore.forking import load
@@ -55,7 +56,7 @@ class CodeIndex(JoinableIndex[Code]):
         radius: float | None = None,
         k: int | None = None,
         queries: Iterable[Code] | None = None,
-        method: Literal["auto", "scan", "mih", "varlen"] = "auto",
+        method: Literal["auto", "scan", "mih", "varlen", "graph"] = "auto",
         seed: int = 0,
         progress: bool = False,
     ) -> TuneReport:
@@ -73,7 +74,7 @@ class CodeIndex(JoinableIndex[Code]):
                 that search. Radius searches then scan, at the cost that the report states.
             queries: Typical queries. By default stored codes serve, each left out of its answer.
             method: "mih" or "varlen" builds for that method even if it is no faster, and keeps the
-                tables. "scan" drops the tuning.
+                tables. "graph" switches `approximate` on. "scan" drops the tuning, and any graph.
             seed: Decides the samples and the candidates. Timing decides between candidates.
             progress: Whether to show progress bars.
 
@@ -102,6 +103,9 @@ class CodeIndex(JoinableIndex[Code]):
             may_drop_tables=k is not None and radius is None and method == "auto",
         )
         options.require_possible(goal)
+        self._files.require_no_transaction()
+        if method == "graph" or (method == "scan" and kind.wants_graphs(self._files.snapshot())):
+            setting.switch(self._engine, method == "graph", starts_upkeep=False)
 
         def fit(snapshot: Snapshot, goal: Goal) -> Fitted:
             return tuner.fit(snapshot, goal, kind.items(snapshot), options)

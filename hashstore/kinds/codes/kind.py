@@ -11,6 +11,7 @@ from hashstore import kernels
 from hashstore.engine.filters.matching import Spans
 from hashstore.engine.filters.parsing import Filter
 from hashstore.engine.filters.tables import payloads_of
+from hashstore.engine.graphs.items import NO_GRAPH, GraphItems, as_noted
 from hashstore.engine.kind import FilterCosts, JoinableKind, Kind, Search
 from hashstore.engine.rows import rows
 from hashstore.engine.rows.arrays import OWNERS
@@ -19,6 +20,7 @@ from hashstore.engine.search.request import Answers, Request
 from hashstore.engine.tables.building import SegmentPlan
 from hashstore.engine.tuning.fitting import stored_tuning
 from hashstore.errors import FormatVersionError, InputError
+from hashstore.forking import load
 from hashstore.io import dataframes
 from hashstore.kernels.filters.structs import ROW_BITS
 from hashstore.kinds.codes import forms, planner
@@ -39,6 +41,7 @@ _LEAST_SHARE_TESTED, _LEAST_SHARE_OVERFETCHED = 1 / 32, 1 / 8
 # never over the largest share. That takes about as long as a filtered search of the hash tables.
 _CODES_ALWAYS_SCANNED, _SHARE_ALSO_SCANNED, _LARGEST_SHARE_SCANNED = 1 << 20, 1 / 32, 1 / 4
 _MOST_K_FROM_SPANS = 256
+_GRAPHS = "hashstore.kinds.codes.graphs"
 
 
 class CodeKind(JoinableKind):
@@ -127,6 +130,18 @@ class CodeKind(JoinableKind):
         codes = self.items(snapshot)[start:stop]
         return SegmentPlan(layout, tuning.layout(layout, stop - start).sources(codes, self.metric))
 
+    @staticmethod
+    def require_graphs_possible(settings: dict[str, Any]) -> None:
+        if settings["metric"] not in (None, "hamming"):
+            Kind.require_graphs_possible(settings)
+
+    def wants_graphs(self, snapshot: Snapshot) -> bool:
+        return bool(as_noted(snapshot))
+
+    def graph_items(self, snapshot: Snapshot, start: int, stop: int) -> GraphItems:
+        codes = rows.verified_span(snapshot, rows.ITEMS, start, stop).view(np.uint64)
+        return load(_GRAPHS).CodeItems(self.metric, codes, _tuning(snapshot).queries)
+
     def advice(self, snapshot: Snapshot) -> Iterator[str]:
         entries = snapshot.stored_segments.value.entries
         if self.metric.stores_planes and not all(slab_rows_of(own.layout) for own in entries):
@@ -143,6 +158,18 @@ class CodeKind(JoinableKind):
         return self._as_words(forms.as_codes(queries, self.bits))
 
     def prepare(self, view: View, request: Request) -> Search:
+        if request.recall < 1 and request.method in ("auto", "graph"):
+            # Tables find all within a small radius exactly, and sooner.
+            is_small = request.method == "auto" and request.radius <= self.bits // 8
+            if self.wants_graphs(view) and not is_small:
+                exact = self._by_tables(view, request._replace(recall=1.0, method="auto"))
+                if search := load(_GRAPHS).prepare(view, request, exact):
+                    return search
+            elif request.method == "graph":
+                raise InputError(NO_GRAPH)
+        return self._by_tables(view, request)
+
+    def _by_tables(self, view: View, request: Request) -> Search:
         metric, searcher = self.metric, searcher_of(view, self)
         plan = planner.plan(request, metric, _tuning(view), view)
         if planner.prefers_copying(request, metric, view.manifest.rows):

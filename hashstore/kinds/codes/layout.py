@@ -72,6 +72,8 @@ class Tuning:
     # True if hash tables did not speed up the tuned search. Segments then have only bit planes.
     scans_only: bool = False
     goal: Goal | None = None
+    # The user's queries, on which graphs are calibrated.
+    queries: np.ndarray | None = None
 
     @staticmethod
     def from_model(goal: Goal, model: dict[str, Any]) -> Tuning:
@@ -87,6 +89,8 @@ class Tuning:
     def model(self) -> dict[str, Any]:
         names = (own.name for own in dataclasses.fields(self) if own.name != "goal")
         model = {_MODEL_NAMES.get(name, name): getattr(self, name) for name in names}
+        if self.queries is None:  # Releases before format 3 do not know it.
+            del model["queries"]
         return model | {"stopping": self.stopping and list(self.stopping)}
 
     @property

@@ -68,7 +68,7 @@ class Hamming(Metric):
     """The number of bits in which two codes differ."""
 
     name, number, distance_type, suits_tables = "hamming", structs.HAMMING, np.int32, True
-    methods = ("auto", "scan", "mih", "varlen")
+    methods = ("auto", "scan", "mih", "varlen", "graph")
     most_rows = 1 << structs.HAMMING_ROW_BITS
 
     def whole_radius(self, radius: float) -> int:

@@ -14,13 +14,14 @@ from hashstore.kinds.codes.metrics import Metric
 from hashstore.kinds.codes.searcher import Plan
 from hashstore.storage.snapshot import View
 
-# The options of an exact search by each method. "varlen" is here because a request that its tuning
-# does not cover is answered exactly.
+# The options of an exact search by each method. The approximate ones are here because a request
+# that they do not cover is answered exactly.
 EXACT_OPTIONS = {
     "auto": MIH | MAY_SCAN,
     "scan": SCAN | FORCED | MAY_SCAN,
     "mih": MIH | FORCED | MAY_SCAN,
     "varlen": MIH | MAY_SCAN,
+    "graph": MIH | MAY_SCAN,
 }
 
 
@@ -35,7 +36,7 @@ def plan(request: Request, metric: Metric, tuning: Tuning, view: View) -> Plan:
             "method='varlen' needs variable-length keys, and this index has none; "
             "call tune(radius=..., recall=..., method='varlen') first"
         )
-    if request.recall == 1 or goal is None:
+    if request.recall == 1 or goal is None or method == "graph":
         return exact
     if tuning.subset_recall is not None and method in ("auto", "varlen"):
         # Subsets find each neighbour with a known chance, so the recall holds for any k.

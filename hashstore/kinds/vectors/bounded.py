@@ -15,7 +15,7 @@ from hashstore.kernels.memory import struct
 from hashstore.kernels.vectors.structs import HITS, METHOD, NEAREST, SCAN, WORK_COLUMNS
 from hashstore.kinds.vectors.outline_tables import OutlineTables
 from hashstore.kinds.vectors.outliner import Outliner
-from hashstore.kinds.vectors.scan import NO_FLOORS, Scanner, floors_of, with_answers
+from hashstore.kinds.vectors.scan import NO_FLOORS, Scanner, floors_of
 
 # A scan of fewer values than this takes no longer than a search by bounds.
 FEWEST_VALUES = 1 << 19
@@ -92,10 +92,14 @@ class Bounded:
         request: Request,
         threads: int = 1,
         floors: np.ndarray = NO_FLOORS,
+        radii: np.ndarray = NO_FLOORS,
     ) -> Answers:
+        """As `Scanner.search`."""
         short = _SHORT_LIST_ALONE if len(queries) < _FEWEST_QUERIES else _SHORT_LIST_IN_A_BATCH
         selection = request.selection
-        few_allowed = selection.only_listed and len(selection.listed) < short * self._rows
+        few_allowed = selection.only_listed and len(selection.listed) < short * (
+            self._rows - self.scanner.first_row
+        )
         many_wanted = request.radius == math.inf and request.k > _LARGE_K * self._rows + 64
         is_small = self.scanner.vectors.size < FEWEST_VALUES
         is_unhelpful = len(queries) >= _FEWEST_QUERIES and not self._serves_batches
@@ -103,31 +107,48 @@ class Bounded:
             few_allowed or many_wanted or is_small or is_unhelpful
         ) and request.method != "bounds"
         if prefers_scan or not len(queries):
-            return self.scanner.search(queries, request, threads, floors)
+            return self.scanner.search(queries, request, threads, floors, radii)
 
         def answer(span: slice) -> Answers:
-            return self.sweep(queries[span], request, floors[span])
+            return self.sweep(queries[span], request, floors[span], radii=radii[span])
 
-        longest = min(max(_PAIRS_PER_CALL // max(self._rows, 1), _FEWEST_QUERIES), _MOST_QUERIES)
-        spans = even_spans(len(queries), longest, threads)
-        answers = Answers.joined(in_threads(answer, spans, threads))
+        if len(queries) == 1:
+            answers = self.sweep(queries, request, floors, 0, radii)
+            if answers.work.item(METHOD) != SCAN:
+                return answers
+        else:
+            longest = min(
+                max(_PAIRS_PER_CALL // max(self._rows, 1), _FEWEST_QUERIES), _MOST_QUERIES
+            )
+            spans = even_spans(len(queries), longest, threads)
+            answers = Answers.joined(in_threads(answer, spans, threads))
         given_up = answers.work[:, METHOD] == SCAN
         if not given_up.any():
             return answers
         scanned = self.scanner.search(
-            queries[given_up], request, threads, floors_of(floors, given_up)
+            queries[given_up],
+            request,
+            threads,
+            floors_of(floors, given_up),
+            floors_of(radii, given_up),
         )
-        return with_answers(answers, given_up, scanned)
+        return answers.replaced(given_up, scanned)
 
     def sweep(
-        self, queries: np.ndarray, request: Request, floors: np.ndarray, first_block: int = 0
+        self,
+        queries: np.ndarray,
+        request: Request,
+        floors: np.ndarray,
+        first_block: int = 0,
+        radii: np.ndarray = NO_FLOORS,
     ) -> Answers:
         """Exact answers to at most 256 queries, from the blocks numbered `first_block` and up.
 
         A query that bounds cannot serve gets no rows and the method SCAN. The caller must scan it.
         """
-        radii = np.full(len(queries), request.radius, np.float64)
-        if request.k < NO_LIMIT and self.outliner.cells:
+        is_seeded = len(radii) > 0
+        radii = radii if is_seeded else np.full(len(queries), request.radius, np.float64)
+        if request.k < NO_LIMIT and self.outliner.cells and not is_seeded:
             # Any k rows show that the k nearest are no further than the furthest of them.
             seeds = self.probe(queries, request, self._seed_plan(request.k), floors)
             is_full = seeds.counts == request.k

@@ -7,6 +7,7 @@ from typing import Literal, cast
 
 from hashstore.arguments import Vector, VectorMetric
 from hashstore.engine.core import Engine
+from hashstore.engine.graphs import setting
 from hashstore.engine.search.request import NO_LIMIT, checked_method, checked_radius, whole_number
 from hashstore.engine.tuning.fitting import Goal, tune
 from hashstore.forking import load
@@ -57,7 +58,7 @@ class VectorIndex(JoinableIndex[Vector]):
         radius: float | None = None,
         k: int | None = None,
         queries: Iterable[Vector] | None = None,
-        method: Literal["auto", "scan", "bounds", "cells", "qsrank", "lattice"] = "auto",
+        method: Literal["auto", "scan", "bounds", "cells", "graph", "qsrank", "lattice"] = "auto",
         seed: int = 0,
         progress: bool = False,
         projection: Literal["pca", "raw"] | None = None,
@@ -73,7 +74,8 @@ class VectorIndex(JoinableIndex[Vector]):
             radius: The largest radius that they will ask for.
             k: The most neighbours that they will ask for. It is 10 if there is no `radius`.
             queries: Real queries to measure on. By default, stored vectors stand in.
-            method: `"auto"` keeps whichever is fastest, which may be nothing. A named method is
+            method: `"graph"` switches `approximate` on. `"auto"` keeps whichever is fastest, which
+            may be nothing. A named method is
                 built even if it is slower, and `"scan"` drops the tables and keeps them off.
             seed: Fixes the samples and the hash functions.
             progress: Whether to show progress bars.
@@ -102,6 +104,9 @@ class VectorIndex(JoinableIndex[Vector]):
             None if queries is None else kind.queries(queries),
         )
         load("hashstore.kinds.vectors.tuner").require_possible(order, goal, kind.space)
+        self._files.require_no_transaction()
+        if method == "graph" or (method == "scan" and kind.wants_graphs(self._files.snapshot())):
+            setting.switch(self._engine, method == "graph", starts_upkeep=False)
         return tune(self._files, kind, goal, kind.fitter(order, progress), progress)
 
     def rank(self, query: Vector, k: int, *, radius: float | None = None) -> Hits:

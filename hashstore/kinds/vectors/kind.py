@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from hashstore.engine.graphs.items import GraphItems, as_noted
 from hashstore.engine.kind import FilterCosts, JoinableKind, Kind, Search
 from hashstore.engine.rows import rows
 from hashstore.engine.rows.rows import Rows
@@ -30,7 +31,7 @@ _TUNER = "hashstore.kinds.vectors.tuner"
 
 class VectorKind(JoinableKind):
     keeps_tuning = True
-    methods = ("auto", "scan", "bounds", *methods.BY_NAME)
+    methods = ("auto", "scan", "bounds", "graph", *methods.BY_NAME)
     # The share is high, because bounds can drop a block sooner if they know which of its rows are
     # excluded.
     filter_costs = FilterCosts(least_share_tested=1 / 3)
@@ -96,6 +97,23 @@ class VectorKind(JoinableKind):
         model = sound_tuning(snapshot, Model.load)
         return min(usual, _QUICK_VALUES // self.space.dim) if model and model.outliner else usual
 
+    @staticmethod
+    def require_graphs_possible(settings: dict[str, Any]) -> None:
+        """They always are."""
+
+    def wants_graphs(self, snapshot: Snapshot) -> bool:
+        noted = as_noted(snapshot)
+        if noted is not None or not snapshot.manifest.tuning_id:
+            return bool(noted)
+        model = sound_tuning(snapshot, Model.load)
+        return bool(model and model.uses_graph)
+
+    def graph_items(self, snapshot: Snapshot, start: int, stop: int) -> GraphItems:
+        vectors = rows.verified_span(snapshot, rows.ITEMS, start, stop).view(self.space.dtype)
+        model = stored_tuning(snapshot, Model.load)
+        graphs = load("hashstore.kinds.vectors.graphs")
+        return graphs.VectorItems(self.space, vectors, model and model.order.queries)
+
     def refit(self, snapshot: Snapshot, is_merging_all: bool) -> tuple[Goal, Fit] | None:
         manifest = snapshot.manifest
         if not manifest.tuning_id:
@@ -127,7 +145,7 @@ class VectorKind(JoinableKind):
         return self.space.queries(queries)
 
     def prepare(self, view: View, request: Request) -> Search:
-        return searcher.prepare(view, self.space, request)
+        return searcher.prepare(view, self.space, request, self.wants_graphs(view))
 
     # Joins.
 

@@ -30,7 +30,7 @@ from hashstore.kinds.vectors.outliner import Outliner
 from hashstore.kinds.vectors.prober import Effort, Plan
 from hashstore.kinds.vectors.space import Space
 from hashstore.memo import memoized_property
-from hashstore.storage.snapshot import Snapshot
+from hashstore.storage.snapshot import Snapshot, per_snapshot
 
 _FORMAT_1_MORE_RUNGS, _FORMAT_1_GROWTH = 16, 2**0.25
 
@@ -96,6 +96,10 @@ class Model:
     fit: Fit | None = None
     # False where bounds are quicker than the scan only for a few queries at a time.
     bounds_batches: bool = True
+    # Whether tuning chose a graph, for an index that was not told `approximate`.
+    uses_graph: bool = False
+    # While it is being fitted: the outlines of the rows that it was fitted to.
+    outlines: np.ndarray | None = None
 
     @staticmethod
     def load(goal: Goal, fields: dict[str, Any]) -> Model:
@@ -103,7 +107,7 @@ class Model:
         outliner = Outliner(**fields["outliner"]) if "outliner" in fields else None
         if "order" in fields:
             standing = Order(*fields["order"]), Fit(*fields["fit"]), fields["bounds_batches"]
-            return Model(goal, outliner, approximation, *standing)
+            return Model(goal, outliner, approximation, *standing, fields["uses_graph"])
         if approximation is None:
             return Model(goal, outliner)
         method = approximation.method
@@ -115,7 +119,11 @@ class Model:
         if self.outliner:
             fields["outliner"] = self.outliner.to_fields()
         standing = {"order": self.order.to_store(), "fit": list(self.fit or ())}
-        return fields | standing | {"bounds_batches": self.bounds_batches}
+        return (
+            fields
+            | standing
+            | {"bounds_batches": self.bounds_batches, "uses_graph": self.uses_graph}
+        )
 
     @property
     def outliner_parameters(self) -> dict[str, Any]:
@@ -197,4 +205,13 @@ def outlines_of(
 ) -> np.ndarray:
     """The vectors are verified, since the outline of a damaged one would hide it from searches."""
     vectors = rows.verified_span(snapshot, rows.ITEMS, start, stop).view(space.dtype)
-    return outliner.derive(space, vectors)
+    known = known_outlines(snapshot)
+    return (
+        known.pop() if known and len(known[0]) == len(vectors) else outliner.derive(space, vectors)
+    )
+
+
+@per_snapshot()
+def known_outlines(snapshot: Snapshot) -> list[np.ndarray]:
+    """The outlines of all its rows, if the fit of its tuning has just made them."""
+    return []

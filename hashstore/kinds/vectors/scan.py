@@ -6,6 +6,7 @@ import numpy as np
 
 from hashstore import kernels
 from hashstore.engine.search.request import Answers, Request, even_spans, in_threads
+from hashstore.interrupts import pause_point
 from hashstore.kernels.memory import struct
 from hashstore.kernels.vectors import structs
 from hashstore.kernels.vectors.structs import PANEL_QUERIES, RUN_VALUES, TILE_ROWS
@@ -23,15 +24,16 @@ _FIRST_ROOM = 256
 
 
 class Scanner:
-    """Stored vectors as the kernels see them."""
+    """Stored vectors as the kernels see them. A search leaves out those before `first_row`."""
 
     def __init__(
         self,
         space: Space,
         vectors: np.ndarray,
         tombstones: np.ndarray = _NO_TOMBSTONES,
+        first_row: int = 0,
     ) -> None:
-        self.space, self.vectors = space, vectors
+        self.space, self.vectors, self.first_row = space, vectors, first_row
         layout = (
             len(vectors),
             space.dim,
@@ -46,19 +48,27 @@ class Scanner:
         request: Request,
         threads: int = 1,
         floors: np.ndarray = NO_FLOORS,
+        radii: np.ndarray = NO_FLOORS,
     ) -> Answers:
-        """`floors` is empty, or has for each query a distance up to which rows do not count."""
+        """`floors` is empty, or has for each query a distance up to which rows do not count.
+
+        `radii` is empty, or has one for each query in place of the request's.
+        """
         if not len(queries):
             return Answers.empty(0, np.float64)
         longest = min(max(_BLOCK_VALUES // self.space.dim, 4 * PANEL_QUERIES), _MOST_QUERIES)
         spans = even_spans(len(queries), longest, threads)
         return Answers.joined(
             in_threads(
-                lambda span: self._block(queries[span], request, floors[span]), spans, threads
+                lambda span: self._block(queries[span], request, floors[span], radii[span]),
+                spans,
+                threads,
             )
         )
 
-    def _block(self, queries: np.ndarray, request: Request, floors: np.ndarray) -> Answers:
+    def _block(
+        self, queries: np.ndarray, request: Request, floors: np.ndarray, radii: np.ndarray
+    ) -> Answers:
         count, dim = queries.shape
         selection = request.selection
         total = len(selection.listed) if selection.only_listed else len(self.vectors)
@@ -69,45 +79,35 @@ class Scanner:
                 centre = np.median(self.space.points(queries[:: count // 32 + 1]), axis=0)
             padded = count + PANEL_QUERIES
             memory = np.zeros((1 + TILE_ROWS + padded) * dim + 2 * padded, np.float32)
-        heaps = _Heaps(floors.tolist() or [-np.inf] * count, request)
+        heaps = _Heaps(
+            floors.tolist() or [-np.inf] * count,
+            radii.tolist() or [request.radius] * count,
+            request.k,
+        )
         wanted = (centre, selection.struct, request.k)
-        done, stride = 0, max(_PRODUCTS_PER_CALL // (max(count, PANEL_QUERIES) * dim), TILE_ROWS)
+        first = done = 0 if selection.only_listed else self.first_row
+        stride = max(_PRODUCTS_PER_CALL // (max(count, PANEL_QUERIES) * dim), TILE_ROWS)
         while done < total:
+            pause_point()
             stop = min(done + stride, total)
             done = kernels.vectors.scan.scan(
                 self.struct, queries, *wanted, done, stop, memory, *heaps.arrays
             )
             if done < stop:
                 heaps.grow()
-        return heaps.answers(total)
+        return heaps.answers(total - first)
 
 
 def floors_of(floors: np.ndarray, chosen: np.ndarray) -> np.ndarray:
     return floors[chosen] if len(floors) else floors
 
 
-def with_answers(answers: Answers, replaced: np.ndarray, better: Answers) -> Answers:
-    """Put `better` in place of the answers for which `replaced` is true. The work adds up."""
-    if not len(better.counts):
-        return answers
-    kept = answers.where(~replaced[answers.queries])
-    order = np.concatenate([kept.queries, np.flatnonzero(replaced)[better.queries]]).argsort(
-        kind="stable"
-    )
-    counts, work = kept.counts.copy(), answers.work.copy()
-    counts[replaced] = better.counts
-    work[replaced] += better.work
-    work[replaced, structs.METHOD] = better.work[:, structs.METHOD]
-    rows, distances, _, _ = Answers.joined([kept, better])
-    return Answers(rows[order], distances[order], counts, work)
-
-
 class _Heaps:
     """A heap for each query, in shared arrays. A radius can need any amount of room."""
 
-    def __init__(self, floors: list[float], request: Request) -> None:
-        self._k, room = request.k, min(request.k, _FIRST_ROOM)
-        heaps = [(i * room, room, 0, 0, request.radius, low, 0.0) for i, low in enumerate(floors)]
+    def __init__(self, floors: list[float], radii: list[float], k: int) -> None:
+        self._k, room = k, min(k, _FIRST_ROOM)
+        heaps = [(i * room, room, 0, 0, radii[i], low, 0.0) for i, low in enumerate(floors)]
         self.arrays = (
             np.array(heaps, structs.NEAREST),
             np.empty(len(heaps) * room),

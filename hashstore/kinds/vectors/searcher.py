@@ -3,16 +3,19 @@
 from __future__ import annotations
 
 import contextlib
+from functools import partial
 from typing import cast
 
 import numpy as np
 
+from hashstore.engine.graphs.items import NO_GRAPH
 from hashstore.engine.kind import Search
 from hashstore.engine.rows import keys, rows
 from hashstore.engine.search.request import Answers, Request
 from hashstore.engine.tables.tail import Run, tail_runs
 from hashstore.engine.tuning.fitting import sound_tuning, stored_tuning
 from hashstore.errors import CorruptionError, InputError
+from hashstore.forking import load
 from hashstore.kernels.vectors.structs import QSRANK
 from hashstore.kinds.vectors.bounded import Bounded
 from hashstore.kinds.vectors.methods.qsrank import QsRankProber
@@ -33,33 +36,51 @@ from hashstore.storage.tables import PLAIN, Segment
 
 # Rows of the tail are measured one by one until there are this many.
 _MOST_UNCOVERED = 128
+_GRAPHS = "hashstore.kinds.vectors.graphs"
 # Outlining a tail that upkeep has yet to reach would take as long as many scans.
 _LONGEST_TAIL_ALWAYS_OUTLINED = 1 << 15
 
 
-def prepare(view: View, space: Space, request: Request) -> Search:
-    if request.method != "scan" and (request.recall < 1 or request.method != "auto"):
-        model = stored_tuning(view, Model.load)
-        if request.method != "auto":
-            model = tuned_for(model, request.method, f"method={request.method!r}")
-        plan = model.plan_search(request, view) if model and request.method != "bounds" else None
-        if model and plan and (model.outliner is None or _bounded(view, space, model)):
-            search = _prober(view, space, model).search
+def prepare(view: View, space: Space, request: Request, wants_graphs: bool) -> Search:
+    method = request.method
+    answer = _exact(view, space, 0, method == "scan").search
 
-            def approximate(queries: np.ndarray, threads: int) -> Answers:
-                if not len(queries):
-                    return Answers.empty(0, np.float64)
-                found = search(queries, plan, threads)
-                return found if plan.request.k == request.k else found.first(request.k)
+    def exact(queries: np.ndarray, threads: int) -> Answers:
+        return answer(queries, request, threads)
 
-            return approximate
-    exact: Bounded | Scanner | None = None
-    if request.method != "scan" and (model := sound_tuning(view, Model.load)):
+    if method == "graph" and not wants_graphs:
+        raise InputError(NO_GRAPH)
+    if request.recall < 1 and wants_graphs and method in ("auto", "graph"):
+        later = partial(_exact, view, space)
+        if search := load(_GRAPHS).prepare(view, scanner_of(view, space), request, exact, later):
+            return search
+    if method in ("scan", "graph") or (request.recall == 1 and method == "auto"):
+        return exact
+    model = stored_tuning(view, Model.load)
+    if method != "auto":
+        model = tuned_for(model, method, f"method={method!r}")
+    plan = model.plan_search(request, view) if model and method != "bounds" else None
+    if not (model and plan and (model.outliner is None or _bounded(view, space, model, 0))):
+        return exact
+    probe = _prober(view, space, model).search
+
+    def approximate(queries: np.ndarray, threads: int) -> Answers:
+        if not len(queries):
+            return Answers.empty(0, np.float64)
+        found = probe(queries, plan, threads)
+        return found if plan.request.k == request.k else found.first(request.k)
+
+    return approximate
+
+
+def _exact(view: View, space: Space, first_row: int, scans: bool = False) -> Bounded | Scanner:
+    """The search of the rows from a segment's first on."""
+    if not scans and (model := sound_tuning(view, Model.load)):
         # The scan needs no table, so it serves if one is missing or known to be damaged.
         with contextlib.suppress(CorruptionError):
-            exact = _bounded(view, space, model)
-    answer = (exact or scanner_of(view, space)).search
-    return lambda queries, threads: answer(queries, request, threads)
+            if bounded := _bounded(view, space, model, first_row):
+                return bounded
+    return scanner_of(view, space, first_row)
 
 
 def rank(view: View, space: Space, query: np.ndarray, k: int, epsilon: float | None) -> Hits:
@@ -71,13 +92,13 @@ def rank(view: View, space: Space, query: np.ndarray, k: int, epsilon: float | N
 
 
 @per_snapshot()
-def scanner_of(snapshot: Snapshot, space: Space) -> Scanner:
+def scanner_of(snapshot: Snapshot, space: Space, first_row: int = 0) -> Scanner:
     vectors = snapshot.array(rows.ITEMS).bytes.view(space.dtype).reshape(-1, space.dim)
-    return Scanner(space, vectors, snapshot.tombstones.value)
+    return Scanner(space, vectors, snapshot.tombstones.value, first_row)
 
 
 @per_snapshot()
-def _bounded(view: View, space: Space, model: Model) -> Bounded | None:
+def _bounded(view: View, space: Space, model: Model, first_row: int) -> Bounded | None:
     outliner = model.outliner
     tail_rows = view.manifest.rows - view.tail_start
     if outliner is None or tail_rows > max(view.tail_start // 2, _LONGEST_TAIL_ALWAYS_OUTLINED):
@@ -89,16 +110,19 @@ def _bounded(view: View, space: Space, model: Model) -> Bounded | None:
 
     tail = tail_runs(view, outliner, view.tail_start, view.manifest.rows, build, _MOST_UNCOVERED)
     return Bounded(
-        scanner_of(view, space),
+        scanner_of(view, space, first_row),
         outliner,
-        _outline_tables(view, outliner, tail),
+        _outline_tables(view, outliner, tail, first_row),
         model.bounds_batches,
     )
 
 
 @per_segments(most=4)
-def _outline_tables(view: View, outliner: Outliner, tail: tuple[Run, ...]) -> OutlineTables:
-    tables = [table for segment in view.segments for table in _outlines(segment, outliner)]
+def _outline_tables(
+    view: View, outliner: Outliner, tail: tuple[Run, ...], first_row: int
+) -> OutlineTables:
+    segments = [segment for segment in view.segments if segment.start >= first_row]
+    tables = [table for segment in segments for table in _outlines(segment, outliner)]
     tables += [table for run in tail for table in run.table]
     return OutlineTables(tables, outliner.stages, tail[-1].stop if tail else view.tail_start)
 
@@ -110,7 +134,7 @@ def _prober(view: View, space: Space, model: Model) -> Prober:
         segment._replace(tables=[one for one in segment.tables if one.bucket_bits != PLAIN])
         for segment in view.segments
     ]
-    exact = scanner_of(view, space), _bounded(view, space, model)
+    exact = scanner_of(view, space), _bounded(view, space, model, 0)
     return model.approximation.method.prober(
         Indexed(*exact, rows.fixed_width(view, rows.DERIVED), segments)
     )

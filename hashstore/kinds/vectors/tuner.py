@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hashstore.engine.graphs import items as graphs
 from hashstore.engine.progress import progress_bar
 from hashstore.engine.rows import rows
 from hashstore.engine.rows.order import next_serial
@@ -20,7 +21,7 @@ from hashstore.kinds.vectors import methods
 from hashstore.kinds.vectors.bounded import FEWEST_VALUES
 from hashstore.kinds.vectors.experiment import Experiment
 from hashstore.kinds.vectors.methods.base import Design
-from hashstore.kinds.vectors.model import Approximation, Model
+from hashstore.kinds.vectors.model import Approximation, Model, known_outlines
 from hashstore.kinds.vectors.orders import FEWEST_ROWS_TUNED, Fit, Order
 from hashstore.kinds.vectors.prober import Effort, Plan
 from hashstore.kinds.vectors.scan import Scanner
@@ -41,6 +42,9 @@ _BEYOND_AVERAGE = 6
 # than this share of what the recall allows.
 _FURTHEST_SAMPLES, _SPARE_MISSES = 50, 0.3
 _ROWS_TRIED = 1024
+# Where cells work but take this many nanoseconds, a graph is a few times quicker. They stay beside
+# it, for whatever its calibration does not cover.
+_COST_WORTH_A_GRAPH = 100_000
 
 _Chosen = tuple[TuneReport, Model]
 
@@ -52,6 +56,8 @@ def require_possible(order: Order, goal: Goal, space: Space) -> None:
             raise InputError(f"projection must be 'pca' or 'raw', not {projection!r}")
         if name not in ("auto", "lattice"):
             raise InputError(f"projection is for method='lattice', not {name!r}; leave it out")
+    if name == "graph":
+        graphs.require_possible(goal)
     if name in methods.BY_NAME:
         if goal.recall == 1:
             raise InputError(f"method={name!r} is approximate, so it needs a recall below 1")
@@ -82,7 +88,20 @@ class _Entrant(NamedTuple):
 
 
 def fit(snapshot: Snapshot, goal: Goal, whole: Scanner, order: Order, progress: bool) -> Fitted:
-    report, chosen = _choose(snapshot, goal, whole, order, progress)
+    noted = graphs.as_noted(snapshot)
+    may_walk = order.method in ("auto", "graph") and graphs.can_serve(goal) and noted is not False
+    if may_walk and noted:  # Then only the bounds are left to fit.
+        report, chosen = _choose(
+            snapshot, goal._replace(recall=1.0), whole, order._replace(method="auto"), progress
+        )
+    else:
+        report, chosen = _choose(snapshot, goal, whole, order, progress)
+    if may_walk and (noted or chosen.uses_graph):
+        report = dataclasses.replace(
+            graphs.report(goal, order.queries is not None), curves=report.curves
+        )
+    else:
+        chosen = dataclasses.replace(chosen, uses_graph=False)
     misfit = 0.0
     if chosen.outliner is not None:
         tried = whole.vectors[rows.sample(snapshot, _ROWS_TRIED, np.random.default_rng(0))]
@@ -93,16 +112,23 @@ def fit(snapshot: Snapshot, goal: Goal, whole: Scanner, order: Order, progress: 
         vectors = rows.fixed_width(source, rows.ITEMS).view(whole.space.dtype)
         return model.derive(whole.space, vectors[wanted])
 
+    def hand_over(trial: Snapshot) -> None:
+        if model.outlines is not None and len(model.outlines) == trial.manifest.rows:
+            known_outlines(trial).append(model.outlines)
+
     is_built = model.outliner is not None
+    stored = [] if snapshot.stored_segments.problem else snapshot.stored_segments.value.entries
+    has_graphs = noted or any(entry.graphs for entry in stored)
     earlier = None if snapshot.tuning.problem else stored_tuning(snapshot, Model.load)
     was_built = snapshot.tuning.problem or (earlier and (earlier.outliner or earlier.approximation))
     return Fitted(
         report,
         model.to_fields(),
         derive if model.row_bytes else None,
-        same_tables=not (is_built or was_built),
+        same_tables=not (is_built or was_built or has_graphs),
         in_place=not model.row_bytes,
-        has_summary=is_built,
+        hand_over=hand_over,
+        has_summary=is_built or report.method == "graph",
     )
 
 
@@ -239,7 +265,9 @@ def _exact_only(experiment: Experiment, reason: str, curves: tuple[Curve, ...] =
         return _nothing(
             experiment.goal, reason or "A scan of so few values is as fast as any table.", curves
         )
-    model = Model(experiment.goal._replace(recall=1.0), experiment.outliner, None)
+    model = Model(
+        experiment.goal._replace(recall=1.0), experiment.outliner, outlines=experiment.outlines
+    )
     message, times = f"{reason} Built bounds, and searches are exact.".lstrip(), []
     if experiment.ordinary:
         searched: list[Answers] = []
@@ -265,7 +293,10 @@ def _approximate(experiment: Experiment, winner: _Entrant, curves: tuple[Curve, 
     goal, method = experiment.goal, winner.design.method
     efforts = winner.design.efforts[: len(winner.measured.cost)]
     approximation = Approximation(method, efforts, winner.schedule, len(experiment.vectors))
-    model = Model(goal, experiment.outliner, approximation)
+    is_slow = method.name == "cells" and _COST_WORTH_A_GRAPH < winner.cost < math.inf
+    model = Model(
+        goal, experiment.outliner, approximation, uses_graph=is_slow, outlines=experiment.outlines
+    )
     sample = f"{experiment.ordinary:,} {'stored vectors' if experiment.drawn else 'given queries'}"
     before, after = _scan_seconds(experiment), winner.seconds
     message = f"Built {method.name} for a recall of up to {goal.recall:g}, measured on {sample}."

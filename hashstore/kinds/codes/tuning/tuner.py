@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hashstore.engine.graphs import items as graphs
 from hashstore.engine.progress import progress_bar
 from hashstore.engine.rows import rows
 from hashstore.engine.tuning.fitting import Fitted, Goal, sound_tuning
@@ -26,6 +27,7 @@ from hashstore.reports import TuneReport
 from hashstore.storage.snapshot import Snapshot
 
 _SAMPLE_ROWS, _SAMPLE_BITS = 1 << 16, 1 << 26
+_MOST_KEPT = 4000  # Queries, for calibrating graphs.
 
 
 class Options(NamedTuple):
@@ -42,6 +44,8 @@ class Options(NamedTuple):
             raise InputError(f"radius must be at most the {bits} bits, not {goal.radius:g}")
         if self.method == "varlen" and not (has_radius and goal.recall < 1):
             raise InputError("method='varlen' needs a radius, and a recall below 1")
+        if self.method == "graph":
+            graphs.require_possible(goal)
         if self.queries is not None and not len(self.queries):
             raise InputError("queries is empty; give some, or leave it out to use stored codes")
 
@@ -52,6 +56,19 @@ def fit(snapshot: Snapshot, goal: Goal, codes: np.ndarray, options: Options) -> 
         return Fitted(TuneReport("scan", message))
     if options.method == "scan":
         return Fitted(TuneReport("scan", "Any tuning was dropped; every search is exact."))
+    is_far = goal.radius > options.metric.bits // 8 or options.method == "graph"
+    if (
+        graphs.as_noted(snapshot)
+        and options.method in ("auto", "graph")
+        and graphs.can_serve(goal)
+        and is_far
+    ):
+        queries = options.queries
+        if queries is not None:
+            queries = queries[
+                np.random.default_rng(options.seed).permutation(len(queries))[:_MOST_KEPT]
+            ]
+        return Fitted(graphs.report(goal, queries is not None), Tuning(queries=queries).model())
     if goal.rows < merge_policy.SHORTEST_SEGMENT:
         message = (
             f"Too little data to tune on: {goal.rows:,} codes, where tables begin to help at "

@@ -18,7 +18,7 @@ from hashstore.kinds.vectors.bounded import Bounded, CellPlan
 from hashstore.kinds.vectors.experiment import Experiment
 from hashstore.kinds.vectors.methods.base import Design, Method
 from hashstore.kinds.vectors.prober import LOOKUP_COST, Effort, Indexed, Plan, Prober, tasks
-from hashstore.kinds.vectors.scan import NO_FLOORS, floors_of, with_answers
+from hashstore.kinds.vectors.scan import NO_FLOORS, floors_of
 
 _RUNGS_PER_DOUBLING = 3
 # The share of the allowed misses that dropping unlikely rows may cause.
@@ -119,7 +119,7 @@ class _CellProber(Prober):
             answers = Answers.joined(in_threads(probe, tasks(len(queries), threads), threads))
         unmet = answers.work[:, METHOD] == BOUNDS
         exact = self.exact.search(queries[unmet], request, threads, floors_of(floors, unmet))
-        return with_answers(answers, unmet, exact)
+        return answers.replaced(unmet, exact)
 
 
 def _fit_shares(experiment: Experiment) -> np.ndarray:
