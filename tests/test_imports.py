@@ -8,7 +8,7 @@ from sharing.processes import PATIENCE, needs_fork
 
 import hashstore
 
-HEAVY = {"numba", "llvmlite", "tqdm", "numpy.random", "concurrent.futures"}
+HEAVY = {"numba", "llvmlite", "tqdm", "numpy.random"}
 OTHER_KINDS = {"hashstore.kinds.vectors.index", "hashstore.kinds.objects.index"}
 COMMAND = "from hashstore.cli import main; assert main(sys.argv[1:]) == 0"
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from functools import lru_cache
 from typing import Any, NamedTuple, Protocol, TypeVar
 
@@ -11,7 +12,6 @@ import numpy as np
 
 from hashstore.engine.search.selection import EVERY_ROW, NO_ROWS, Selection
 from hashstore.errors import InputError
-from hashstore.forking import load
 from hashstore.interrupts import pause_point
 from hashstore.methods import EXACT_METHODS
 from hashstore.storage import machine
@@ -171,7 +171,7 @@ def in_threads(work: Callable[[T], R], tasks: Sequence[T], threads: int) -> list
             pause_point()
             done.append(work(task))
         return done
-    pool = load("concurrent.futures.thread").ThreadPoolExecutor(min(threads, len(tasks)))
+    pool = ThreadPoolExecutor(min(threads, len(tasks)))
     try:
         return list(pool.map(work, tasks))
     finally:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import atexit
 import contextlib
-import logging
 import os
 import threading
 from collections.abc import Iterator
@@ -17,8 +16,8 @@ from hashstore.kernels.runtime.image import Image
 from hashstore.kernels.runtime.levels import Level
 from hashstore.kernels.runtime.loading import Kernel, Loaded
 from hashstore.kernels.runtime.workers import CompileError, Worker
+from hashstore.log import log
 
-_log = logging.getLogger("hashstore")
 _LONGEST_WAIT_SECONDS = 120
 
 # By process, so that a forked child neither waits for its parent's threads nor uses their workers.
@@ -40,7 +39,7 @@ def _compile(kernel: Kernel, level: Level) -> Loaded:
         "`hashstore warm` does that ahead of time",
         level.name,
     )
-    _log.debug("compiling %s", kernel.name)
+    log.debug("compiling %s", kernel.name)
     try:
         image = _compile_in_worker(kernel, level)
     except CompileError as error:
@@ -89,7 +88,7 @@ def _turn() -> Iterator[None]:
 def _warn_once(message: str, *details: object) -> None:
     if message not in _said:
         _said.add(message)
-        _log.warning(message, *details)
+        log.warning(message, *details)
 
 
 @atexit.register
