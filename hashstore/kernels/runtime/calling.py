@@ -48,7 +48,7 @@ def builtin(name: str, address: int, described: list[tuple[Any, ...]]) -> Callab
     parameters = [Parameter(*fields) for fields in described]
     definition = _MethodDefinition(name.encode(), address, _METH_FASTCALL, None)
     _keep_for_ever(definition)  # Python reads it even while it frees the function, at exit.
-    objects = [None, np.ndarray, np.bool_, partial(_fail, name, parameters)]
+    objects: list[Any] = [None, np.ndarray, np.bool_, partial(_fail, name, parameters)]
     objects += [descr_to_dtype(parameter.dtype) for parameter in parameters]
     return _new_function(ctypes.addressof(definition), objects, None)
 
