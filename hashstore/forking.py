@@ -24,9 +24,9 @@ class Gate(NamedTuple):
 
 
 LOADING = threading.RLock()
+is_loading: Callable[[], bool] = LOADING._is_owned  # type: ignore[attr-defined]
 _gates: list[Gate] = []
 _closed: list[Gate] = []
-is_loading: Callable[[], bool] = LOADING._is_owned  # type: ignore[attr-defined]
 _importing: set[str] = set()
 
 
