@@ -1,108 +1,72 @@
-"""Series, Arrow arrays and data frames as sequences, without importing their libraries.
+"""Columns and tables as the sequences that the engine takes a slice at a time.
 
-Plain iteration will not do. A frame yields its column labels or its columns, and an Arrow array
-yields wrapper objects. So these types are recognised by their methods, and read in slices of rows.
+Plain iteration will not do. A table yields its column labels or its columns, and an Arrow array
+yields wrapper objects.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from itertools import repeat
+from typing import Any
 
 import numpy as np
 
 from hashstore.errors import InputError
-from hashstore.forking import load
-from hashstore.io.dataframes import optional
+from hashstore.io.dataframes import Frame, checked_values, frame_of, in_memory, is_column
+from hashstore.io.values import as_list, decimals_as_integers, payload_values
 
 
-class Converted:
+class _Slices:
     """A sequence whose slices are converted as they are taken."""
 
-    def __init__(self, source: Any, convert: Callable[[Any], Any]) -> None:
-        self._source, self._convert = source, convert
+    def __init__(self, convert: Callable[[slice], Any]) -> None:
+        self._convert = convert
 
     def __getitem__(self, span: slice) -> Any:
-        return self._convert(self._source[span])
-
-
-class _Frame(NamedTuple):
-    names: list[Any]
-    column: Callable[[int], Any]
-    rows: Converted
+        return self._convert(span)
 
 
 def as_sequence(values: Any, what: str, rows_are_dicts: bool, as_numbers: bool) -> Any:
-    """A sliceable view of a column or a frame; None for anything else.
+    """A sliceable view of a column or a table; None for anything else.
 
-    A frame stands for its rows as dicts if `rows_are_dicts`, and otherwise for its only column.
-    With `as_numbers`, a column of integers with none missing gives arrays, and not lists.
+    With `rows_are_dicts` the values are payloads, and a table stands for its rows as dicts.
+    Otherwise it stands for its only column. With `as_numbers`, integers with none missing come as
+    arrays, and not as lists.
     """
-    if hasattr(type(values), "collect") and hasattr(type(values), "collect_schema"):  # polars
-        raise InputError(f"{what} is a {type(values).__name__}; call its collect() first")
-    frame = _frame(values)
-    if frame is None and (column := _column(values, as_numbers)) is not None:
-        return column
-    if frame is None and hasattr(values, "__arrow_c_stream__"):  # Such as a database's result.
-        arrow = optional("pyarrow", f"reading {what} from a {type(values).__name__}")
-        frame = _frame(arrow.table(values))
-    if frame is None:
-        return None
-    names = ", ".join(map(repr, frame.names[:5])) + ", ..." * (len(frame.names) > 5)
-    if rows_are_dicts:
-        if len(set(frame.names)) < len(frame.names):
+    values = in_memory(values, what)
+    if (frame := frame_of(values)) is not None:
+        names = ", ".join(map(repr, frame.names[:5])) + ", ..." * (len(frame.names) > 5)
+        if rows_are_dicts and len(set(frame.names)) < len(frame.names):
             raise InputError(f"{what} is a table with a repeated column name ({names}); rename it")
-        return frame.rows
-    if len(frame.names) > 1:
-        raise InputError(
-            f"{what} is a table of {len(frame.names)} columns ({names}); "
-            "pass one of its columns, or a list of its rows"
-        )
-    return _column(frame.column(0), as_numbers) if frame.names else []
+        if rows_are_dicts:
+            return _Slices(lambda span: _dicts(frame, span, what))
+        if len(frame.names) > 1:
+            raise InputError(
+                f"{what} is a table of {len(frame.names)} columns ({names}); "
+                "pass one of its columns, or a list of its rows"
+            )
+        if not frame.names:
+            return []
+        values = frame.columns[0]
+    elif not is_column(values):
+        return None
+
+    def convert(span: slice) -> Any:
+        part = checked_values(values, span, what)
+        if rows_are_dicts:
+            return payload_values(part, are_fields=False)
+        if as_numbers and isinstance(part, np.ndarray) and part.dtype.kind in "iu":
+            return part if part.ndim == 1 else part.tolist()
+        return as_list(decimals_as_integers(part) if as_numbers else part)
+
+    return _Slices(convert)
 
 
-def _frame(values: Any) -> _Frame | None:
-    kind = type(values)
-    if hasattr(kind, "itertuples"):  # pandas
-        names = values.columns.tolist()
-
-        def dicts(part: Any) -> list[dict[Any, Any]]:
-            columns = [_pandas_cells(part.iloc[:, number]) for number in range(len(names))]
-            rows = zip(*columns, strict=True) if columns else [()] * len(part)
-            return [dict(zip(names, row, strict=True)) for row in rows]
-
-        return _Frame(names, lambda number: values.iloc[:, number], Converted(values.iloc, dicts))
-    if hasattr(kind, "to_dicts") and hasattr(kind, "to_series"):  # polars
-        return _Frame(values.columns, values.to_series, Converted(values, kind.to_dicts))
-    if hasattr(kind, "column_names") and hasattr(kind, "to_pylist"):  # pyarrow
-        return _Frame(values.column_names, values.column, Converted(values, kind.to_pylist))
-    return None
-
-
-def _pandas_cells(column: Any) -> list[Any]:
-    """pandas marks missing text with NaN, which `$exists` would take for a value. Give None."""
-    cells = column.tolist()
-    if column.dtype.kind != "f":
-        for position in np.flatnonzero(column.isna()).tolist():
-            cells[position] = None
-    return cells
-
-
-def _column(values: Any, as_numbers: bool) -> Any:
-    kind = type(values)
-    if hasattr(kind, "isna") and hasattr(kind, "tolist"):  # pandas
-        if as_numbers and values.dtype.kind in "iu" and not values.isna().any():
-            return np.asarray(values, getattr(values.dtype, "numpy_dtype", None))
-        return Converted(getattr(values, "iloc", values), lambda part: part.tolist())
-    if hasattr(kind, "null_count") and hasattr(kind, "to_list"):  # polars
-        if as_numbers and not values.null_count() and str(values.dtype) in _POLARS_INTEGERS:
-            return values.to_numpy()
-        return Converted(values, lambda part: part.to_list())
-    if hasattr(kind, "null_count") and hasattr(kind, "to_pylist"):  # pyarrow
-        if as_numbers and not values.null_count and load("pyarrow").types.is_integer(values.type):
-            return values.to_numpy()
-        return Converted(values, lambda part: part.to_pylist())
-    return None
-
-
-_POLARS_INTEGERS = {f"{sign}Int{bits}" for sign in ("", "U") for bits in (8, 16, 32, 64)}
+def _dicts(frame: Frame, span: slice, what: str) -> list[dict[Any, Any]]:
+    columns = [
+        payload_values(checked_values(column, span, f"column {name!r} of {what}"), are_fields=True)
+        for name, column in zip(frame.names, frame.columns, strict=True)
+    ]
+    rows = zip(*columns, strict=True) if columns else (() for _ in range(frame.rows)[span])
+    return list(map(dict, map(zip, repeat(frame.names), rows)))

@@ -1,21 +1,26 @@
-"""Columns of pandas, polars and Arrow as numpy arrays or lists, and the other way.
+"""Tables of pandas, polars and Arrow: taken apart into columns, and made from columns.
 
-`np.asarray` will not do: one null turns a column of 64-bit hashes into floats. None of these
-libraries is imported until the caller has handed over one of its objects, or asked for one.
+None of these libraries is imported until the caller has handed over one of its objects, or asked
+for one.
 """
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
 from hashstore.errors import Error, InputError
 from hashstore.forking import load
 from hashstore.io.tagged_json import dump_json
-
-# Numbers, or rows of equally many numbers, are an array. All else is a list, with None for a null.
-Column = np.ndarray | list[Any]
+from hashstore.io.values import (
+    DEEPEST,
+    Column,
+    decimals_as_integers,
+    library_of,
+    types_by_depth,
+    values_of,
+)
 
 # Marks an Arrow column whose values had no one type, and so are JSON text.
 JSON_FIELD = {b"hashstore": b"json"}
@@ -39,10 +44,53 @@ def optional(module: str, purpose: str) -> Any:
         ) from None
 
 
-def library_of(value: Any) -> str | None:
-    """Which of "pandas", "polars" and "pyarrow" the value's type comes from, if any."""
-    packages = (kind.__module__.partition(".")[0] for kind in type(value).__mro__)
-    return next((name for name in packages if name in ("pandas", "polars", "pyarrow")), None)
+class Frame(NamedTuple):
+    """A table's labels, its columns as its own library holds them, and its number of rows."""
+
+    names: list[Any]
+    columns: list[Any]
+    rows: int
+
+
+def frame_of(table: Any) -> Frame | None:
+    """None for anything but a table in memory."""
+    library, kind = library_of(table), type(table)
+    if library == "pandas" and hasattr(kind, "itertuples"):
+        return Frame(table.columns.tolist(), [column for _, column in table.items()], len(table))
+    if library == "polars" and hasattr(kind, "get_columns"):
+        return Frame(table.columns, table.get_columns(), len(table))
+    if library == "pyarrow" and hasattr(kind, "column_names"):
+        return Frame(table.column_names, table.columns, len(table))
+    return None
+
+
+def is_column(values: Any) -> bool:
+    """Whether something that is no table is a Series, an Index or an Arrow array."""
+    kind = type(values)
+    has_nulls = hasattr(kind, "isna") or hasattr(kind, "null_count")
+    return has_nulls and hasattr(kind, "__len__") and library_of(values) is not None
+
+
+def in_memory(values: Any, what: str) -> Any:
+    """An Arrow stream, such as a database's result, read whole. Anything else is left as it is."""
+    kind = type(values)
+    if hasattr(kind, "collect") and hasattr(kind, "collect_schema"):  # polars
+        raise InputError(f"{what} is a {kind.__name__}; call its collect() first")
+    if hasattr(kind, "__arrow_c_stream__") and (hasattr(kind, "read_all") or not library_of(values)):
+        arrow = optional("pyarrow", f"reading {what} from a {kind.__name__}")
+        values = arrow.chunked_array(values)
+        if arrow.types.is_struct(values.type):
+            return arrow.table(values.flatten(), names=[field.name for field in values.type])
+    return values
+
+
+def checked_values(column: Any, span: slice, what: str) -> Column:
+    """As `values_of`, with an `InputError` for a cell that cannot be read."""
+
+    def refuse(row: int, reason: str) -> NoReturn:
+        raise InputError(f"row {row} of {what} {reason}") from None
+
+    return values_of(column, span, refuse)
 
 
 def plain_items(values: Any) -> Any:
@@ -50,101 +98,25 @@ def plain_items(values: Any) -> Any:
 
     A table of one column stands for that column, and a wider one for its rows.
     """
-    library = library_of(values)
-    if library is None and not hasattr(type(values), "__arrow_c_stream__"):
+    if isinstance(values, list | np.ndarray):
         return values
-    if library is None or hasattr(values, "read_all"):
-        arrow = optional("pyarrow", f"reading a {type(values).__name__}")
-        values, library = arrow.chunked_array(values), "pyarrow"
-        if arrow.types.is_struct(values.type):
-            values = arrow.Table.from_struct_array(values)
-    if not hasattr(type(values), "columns"):
-        return values_of(values) if hasattr(values, "__len__") else values
-    if library == "pandas":
+
+    def whole(column: Any) -> Column:
+        return decimals_as_integers(checked_values(column, slice(None), "the batch"))
+
+    values = in_memory(values, "the batch")
+    if library_of(values) == "pandas" and hasattr(type(values), "itertuples"):
         dtypes = set(values.dtypes)
-        if len(dtypes) == 1 and _is_numpy_number(dtypes.pop()):
-            return values.to_numpy()
-        columns = [values_of(column) for _, column in values.items()]
-    else:
-        columns = list(map(values_of, values if library == "polars" else values.columns))
+        if len(dtypes) == 1 and isinstance(own := dtypes.pop(), np.dtype) and own.kind in "biuf":
+            return values.to_numpy()  # Without a copy.
+    if (frame := frame_of(values)) is None:
+        return whole(values) if is_column(values) else values
+    columns = list(map(whole, frame.columns))
     if len(columns) == 1 and not (isinstance(columns[0], np.ndarray) and columns[0].ndim == 1):
         return columns[0]
     if columns and all(isinstance(column, np.ndarray) for column in columns):
         return np.column_stack(columns)
     return list(map(list, zip(*columns, strict=True)))
-
-
-def values_of(column: Any) -> Column:
-    """The values of a Series, an Index or an Arrow array. An array may be a read-only view."""
-    library = library_of(column)
-    if library == "pandas":
-        return _pandas_values(column)
-    return _polars_values(column) if library == "polars" else _arrow_values(column)
-
-
-def _is_numpy_number(dtype: Any) -> bool:
-    return isinstance(dtype, np.dtype) and dtype.kind in "biuf"
-
-
-def _pandas_values(column: Any) -> Column:
-    dtype = column.dtype
-    if _is_numpy_number(dtype):
-        return np.asarray(column)
-    if hasattr(dtype, "pyarrow_dtype"):
-        return _arrow_values(load("pyarrow").array(column))
-    missing = np.flatnonzero(load("pandas").isna(getattr(column, "_values", column))).tolist()
-    if not missing and dtype.kind in "biuf":
-        return np.asarray(column, getattr(dtype, "numpy_dtype", None))
-    if hasattr(dtype, "categories"):
-        categories = [*dtype.categories.tolist(), None]
-        return [categories[code] for code in getattr(column, "array", column).codes.tolist()]
-    values = np.asarray(column.astype(object)).tolist()
-    for position in missing:
-        values[position] = None
-    return values
-
-
-def _polars_values(column: Any) -> Column:
-    polars, flat, shape = load("polars"), column, [len(column)]
-    while len(flat) and not flat.null_count() and flat.dtype in (polars.List, polars.Array):
-        lengths = flat.list.len() if flat.dtype == polars.List else flat.arr.len()
-        if lengths.min() != lengths.max() or not lengths.max():
-            break
-        shape.append(lengths.max())
-        flat = flat.explode()
-    dtype = flat.dtype
-    is_number = dtype.is_float() or dtype == polars.Boolean or dtype.is_integer()
-    if is_number and not flat.null_count() and "128" not in str(dtype):
-        return flat.to_numpy().reshape(shape)
-    return column.to_list()
-
-
-def _arrow_values(column: Any) -> Column:
-    arrow = load("pyarrow")
-    types = arrow.types
-    if isinstance(column, arrow.ChunkedArray):
-        column = column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
-    if types.is_dictionary(column.type):
-        column = column.dictionary_decode()
-    if isinstance(column.type, arrow.FixedShapeTensorType):
-        column = column.storage
-    flat, shape = column, [len(column)]
-    lists = (arrow.ListArray, arrow.LargeListArray, arrow.FixedSizeListArray, arrow.ListViewArray)
-    while len(flat) and not flat.null_count and isinstance(flat, lists):
-        if types.is_map(flat.type) or np.ptp(lengths := flat.value_lengths().to_numpy()):
-            break
-        shape.append(int(lengths[0]))
-        flat = flat.flatten()
-    kind = flat.type
-    is_number = types.is_integer(kind) or types.is_floating(kind) or types.is_boolean(kind)
-    if is_number and not flat.null_count:
-        return flat.to_numpy(zero_copy_only=False).reshape(shape)
-    kind = column.type
-    if types.is_string(kind) or types.is_large_string(kind) or types.is_binary(kind):
-        return column.to_numpy(zero_copy_only=False).tolist()  # Several times faster.
-    if types.is_timestamp(kind) and kind.unit == "ns":  # A datetime has no nanoseconds.
-        column = column.cast(arrow.timestamp("us", kind.tz), safe=False)
-    return column.to_pylist()
 
 
 def to_arrow(
@@ -187,6 +159,8 @@ def _inferred(arrow: Any, values: list[Any]) -> Any:
 
     An integer beside floats may become the equal float. A bool may not become a number.
     """
+    if len(list(types_by_depth(values))) == DEEPEST:
+        return None
     try:
         array = arrow.array(values)
         return array if _same(values, array.to_pylist()) else None

@@ -11,6 +11,8 @@ from uuid import UUID
 
 import numpy as np
 
+from hashstore.errors import InputError
+
 TAG = "$hashstore"
 
 # A datetime is a date too, so it comes first.
@@ -21,11 +23,17 @@ _LINE_BREAKS = re.compile("[\x85\u2028\u2029\ud800-\udfff]")
 
 def dump_json(value: Any) -> str:
     """One line of strict JSON, with a tagged object for each value that JSON lacks."""
-    text = _encode(_tagged(value))
+    try:
+        text = _encode(_tagged(value))
+    except RecursionError:
+        raise InputError(
+            "a payload or an object is nested too deeply for JSON; records() and to_pandas() give it"
+        ) from None
     return text if text.isascii() else _LINE_BREAKS.sub(lambda m: f"\\u{ord(m[0]):04x}", text)
 
 
 def _tagged(value: Any) -> Any:
+    """Nested values go through `map`, since a comprehension would double the depth of the stack."""
     if value is None or isinstance(value, str | int):
         return value
     if isinstance(value, float):
@@ -33,7 +41,7 @@ def _tagged(value: Any) -> Any:
             return value
         return {TAG: "float", "value": repr(value)}
     if isinstance(value, list):
-        return [_tagged(element) for element in value]
+        return list(map(_tagged, value))
     if isinstance(value, tuple):
         return {TAG: "tuple", "value": _tagged(list(value))}
     if isinstance(value, bytes):
@@ -43,7 +51,7 @@ def _tagged(value: Any) -> Any:
             return {TAG: name, "value": str(value)}
     if isinstance(value, dict):
         if TAG not in value and all(isinstance(name, str) for name in value):
-            return {name: _tagged(element) for name, element in value.items()}
+            return dict(zip(value, map(_tagged, value.values()), strict=True))
         return {TAG: "map", "value": [_tagged(list(entry)) for entry in value.items()]}
     if isinstance(value, np.ndarray):
         return {

@@ -10,6 +10,7 @@ from uuid import UUID
 
 import numpy as np
 
+from hashstore.io.values import is_whole_decimal
 from hashstore.kinds import REGISTERED
 
 # LONG is a number of eight digits or more, which may be a code, an id or a date. GROUPED is a
@@ -52,7 +53,7 @@ def shape_of(value: Any) -> Shape:
     if isinstance(value, float | np.floating):
         long = abs(float(value)) >= 1e15
         return Shape.MISSING if value != value else Shape.LONG if long else Shape.FRACTION
-    if isinstance(value, int | np.integer) and not isinstance(value, bool):
+    if (isinstance(value, int | np.integer) and type(value) is not bool) or is_whole_decimal(value):
         return Shape.LONG if abs(int(value)) >= 1 << 32 else Shape.INTEGER
     if (isinstance(value, bytes) and len(value) <= 2048) or hasattr(value, "hash"):
         return Shape.CODE

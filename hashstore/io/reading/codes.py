@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from hashstore.io.dataframes import Column
 from hashstore.io.reading.cells import Shape, shape_of
 from hashstore.io.reading.model import Bad, shown
+from hashstore.io.values import Column
 from hashstore.kinds.codes.forms import ItemError, as_codes
 
 # The library refuses lists of words, since their order is unknown. These forms mean first word

@@ -27,18 +27,24 @@ def import_rows(
 ) -> None:
     """Add the good rows in one commit. `added` gets the keys of each batch."""
     count = 0
+    # With `multi`, a key's codes may span batches. Only the first of them may replace the old.
+    renews = replace and rows.keyed and getattr(index, "multi", False)
+    renewed: set[Any] = set()
 
     def add_batch(batch: Batch) -> None:
         nonlocal count
-        added(index.add_many(batch.items, batch.keys, batch.payloads, replace=replace))
+        if renews:
+            fresh = set(as_list(batch.keys)) - renewed
+            with index.transaction():  # If the batch is refused, its keys keep their codes.
+                index.delete_many(fresh)
+                keys = index.add_many(batch.items, batch.keys, batch.payloads)
+            renewed.update(fresh)
+        else:
+            keys = index.add_many(batch.items, batch.keys, batch.payloads, replace=replace)
+        added(keys)
         count += len(batch.places)
 
     with index.transaction():
-        if replace and rows.keyed and getattr(index, "multi", False):
-            # A key's codes may span batches, and each batch would replace those before it.
-            for batch in rows.batches(Rejects(rows.name, rows.unit, skip=True)):
-                index.delete_many(batch.keys)
-            replace = False
         for batch in rows.batches(reject):
             try:
                 add_batch(batch)

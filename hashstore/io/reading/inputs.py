@@ -1,6 +1,5 @@
 """One input of any format, as batches that an index takes."""
 
-import datetime
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
@@ -10,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from hashstore.errors import InputError
-from hashstore.io.dataframes import Column
 from hashstore.io.reading import fields, keys, vectors
 from hashstore.io.reading.cells import Shape, shape_of
 from hashstore.io.reading.codes import WORD_FORMS, Spelling, whole_numbers, words_advice
@@ -19,6 +17,7 @@ from hashstore.io.reading.model import (
     Bad,
     Batch,
     Block,
+    Flawed,
     ReadOptions,
     Rejects,
     Settings,
@@ -30,6 +29,7 @@ from hashstore.io.reading.model import (
 from hashstore.io.reading.roles import Roles, choose_roles
 from hashstore.io.reading.spelling import Doubt, Survey
 from hashstore.io.reading.totals import TotalsFilter
+from hashstore.io.values import Column, decimals_as_integers, payload_values
 from hashstore.kinds.codes.forms import MAX_BITS
 from hashstore.kinds.vectors.space import MAX_DIM
 
@@ -62,6 +62,8 @@ class Input:
         self.name, self.unit, self.total = table.name, table.unit, table.total
         self._table, self._options, self._settings = table, options, settings
         self._roles = roles = choose_roles(table, options, settings)
+        read, vital = table.blocks, roles.item_and_key
+        table.blocks = lambda wanted: (_without_flaws(b, wanted, vital) for b in read(wanted))
         self._splits_lists = bool(settings.multi) and self._holds_lists_of_codes()
         if settings.kind == "vectors" and settings.dim is None:
             settings.dim = self._find_dim()
@@ -81,7 +83,7 @@ class Input:
             options.note(f"{self.name}: {self._describe()}")
 
     def batches(self, reject: Rejects) -> Iterator[Batch]:
-        """The good rows. For a keyed index with `multi`, they can be read more than once."""
+        """The good rows."""
         for block in self._table.blocks(self._roles.item_and_key + self._roles.payload):
             batch = self._rows(block, self._payloads(block))
             batch, faults = self._converted(batch, block)
@@ -105,10 +107,13 @@ class Input:
     def _rows(self, block: Block, payloads: list[Any] | None = None) -> Batch:
         """The block's items and keys, not yet converted. Each code of a list gets its own row."""
         items, key, _ = self._roles
-        labels = None if key is None else block.columns[key]
+        labels = None if key is None else decimals_as_integers(block.columns[key])
         if self._table.is_grid and labels is not None and "" in labels:
             labels = [label or None if isinstance(label, str) else label for label in labels]
-        batch = Batch(block.places, block.columns[items[0]], labels, payloads)
+        values = block.columns[items[0]]
+        if self._settings.kind == "codes":
+            values = decimals_as_integers(values)
+        batch = Batch(block.places, values, labels, payloads)
         if not self._splits_lists:
             return batch
         lists = [v if isinstance(v, list) and v else [v] for v in map(as_list, batch.items)]
@@ -141,8 +146,9 @@ class Input:
             rest = ({n: v for n, v in record.items() if n not in used} for record in block.records)
             return [row["payload"] if list(row) == ["payload"] else row or None for row in rest]
         names = [table.names[at] for at in payload]
-        columns = [_storable(block.columns[at]) for at in payload]
-        if not names or (names == ["payload"] and (table.typed or table.item is not None)):
+        is_whole = names == ["payload"] and (table.typed or table.item is not None)
+        columns = [payload_values(block.columns[at], are_fields=not is_whole) for at in payload]
+        if not names or is_whole:
             return columns[0] if names else None
         return list(map(dict, map(zip, repeat(names), zip(*columns, strict=True))))
 
@@ -204,6 +210,7 @@ class Input:
         return dim
 
     def _refuse_first_row(self, parsed: list[Any]) -> None:
+        self._raise_first_fault()
         for block in self._table.ahead(self._roles.items):
             if parsed and len(block.places):
                 raise InputError(f"{self.name}, {self.unit} {block.places[0]}: {parsed[0].reason}")
@@ -251,7 +258,7 @@ class Input:
         return Spelling(form or "auto", bits or 0)
 
     def _raise_first_fault(self) -> None:
-        for block in self._table.ahead([]):
+        for block in self._table.ahead(self._roles.items):
             for place, reason in block.faults:
                 raise InputError(f"{self.name}, {self.unit} {place}: {reason}")
 
@@ -309,10 +316,13 @@ def _without(batch: Batch, faults: dict[int, str]) -> Batch:
     return batch.take([at for at in range(len(batch.places)) if at not in faults])
 
 
-def _storable(column: Column) -> list[Any]:
-    """A payload has no type for a time of day or a duration, so these become text."""
-    values = as_list(column)
-    if isinstance(column, list) and set(map(type, values)) != {str}:
-        odd = (datetime.time, datetime.timedelta)
-        return [str(value) if isinstance(value, odd) else value for value in values]
-    return values
+def _without_flaws(block: Block, wanted: list[int], vital: list[int]) -> Block:
+    """Rows with a `Flawed` cell become faults. `vital` are the item's and the key's columns."""
+    reasons: dict[int, str] = {}
+    for at in wanted if block.has_flaws else ():
+        column = block.columns[at]
+        for row in (row for row, cell in enumerate(column) if type(cell) is Flawed):
+            if at in vital or not column[row]:
+                reasons.setdefault(row, column[row].reason)
+            column[row] = str(column[row])
+    return block.rejecting(reasons) if reasons else block

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from hashstore.io.dataframes import Column
 from hashstore.io.reading.cells import Shape, is_key_like, shape_of
 from hashstore.io.reading.model import Bad, as_list, shown
+from hashstore.io.values import Column
 
 _PLAIN_INTEGER = re.compile(r"0|-?[1-9][0-9]{0,18}")
 _SHORT_PLAIN_INTEGERS = re.compile(r"(?:(?:0|-?[1-9][0-9]{0,17}+)\n)*+")

@@ -4,6 +4,7 @@ import re
 import reprlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from itertools import islice
 from typing import Any, NamedTuple
 
@@ -11,7 +12,8 @@ import numpy as np
 
 from hashstore import plumbing
 from hashstore.errors import InputError
-from hashstore.io.dataframes import Column
+from hashstore.io.values import Column, values_of
+from hashstore.io.values import as_list as as_list
 from hashstore.kinds import REGISTERED
 
 EXPORT_MARK = "# hashstore export "
@@ -108,6 +110,8 @@ class ReadOptions:
     sheet: str | None = None
     # A name, a number or FIRST:LAST. A list names the columns of a vector one by one.
     item_column: str | list[str] | None = None
+    # The flag that named it, as in "--code-column". That tells a code's bits from a vector.
+    item_flag: str | None = None
     key_column: str | None = None
     # What messages call an item, if not the usual word: "text", for one that will be hashed.
     item_name: str | None = None
@@ -127,6 +131,20 @@ class Bad(NamedTuple):
     reason: str
 
 
+class Flawed(str):
+    """Stands in for one cell that has no value. Its text is what a spreadsheet shows, if anything.
+
+    It makes its row bad, unless its column is left out, or it has text and is in the payload.
+    """
+
+    reason: str
+
+    def __new__(cls, text: str, reason: str) -> "Flawed":
+        cell = super().__new__(cls, text)
+        cell.reason = reason
+        return cell
+
+
 Fault = tuple[int, str]
 
 
@@ -139,6 +157,16 @@ class Block(NamedTuple):
     faults: Sequence[Fault] = ()
     # JSON records as they are, since they may have fields that the columns do not.
     records: list[dict[str, Any]] | None = None
+    # Whether a cell may be `Flawed`.
+    has_flaws: bool = False
+
+    def rejecting(self, reasons: dict[int, str]) -> "Block":
+        """The block with the rows at some positions moved to its faults."""
+        kept = [at for at in range(len(self.places)) if at not in reasons]
+        own = self.columns if isinstance(self.columns, dict) else dict(enumerate(self.columns))
+        columns = {at: pick(column, kept) for at, column in own.items()}
+        faults = [*self.faults, *((self.places[at], reason) for at, reason in reasons.items())]
+        return Block(pick(self.places, kept), columns, faults, pick(self.records, kept))
 
 
 @dataclass
@@ -160,7 +188,7 @@ class Table:
     # Whether null is a value that an object index can hold, as it is in JSON.
     null_is_object: bool = False
     # Whether this is a text table or a worksheet. There an empty key is a missing one, the last
-    # row may hold totals, and every block has all the columns, as a list.
+    # row may hold totals, and every block has all the columns.
     is_grid: bool = False
     # Whether every block but the first can be read only once, as from a pipe.
     once: bool = False
@@ -203,16 +231,24 @@ def blocks_of(rows: Iterable[tuple[int, Any]], width: int) -> Iterator[Block]:
         yield Block(places, columns, faults)
 
 
+def block_of(places: range, span: slice, columns: dict[int, Any], names: list[str]) -> Block:
+    """The rows in `span` of some columns of pandas, polars or Arrow, given by their positions."""
+    flawed = []
+
+    def stand_in(at: int, row: int, reason: str) -> Flawed:
+        flawed.append(row)
+        return Flawed("", f"column {shown(names[at])} {reason}")
+
+    values = {at: values_of(column, span, partial(stand_in, at)) for at, column in columns.items()}
+    return Block(places, values, has_flaws=bool(flawed))
+
+
 def replayed(first: Any, rest: Iterator[Any]) -> Iterator[Any]:
     """A stream with its first element put back. Dropping this iterator leaves `rest` open."""
     if first is not None:
         yield first
     for element in rest:  # noqa: UP028
         yield element
-
-
-def as_list(column: Any) -> list[Any]:
-    return column.tolist() if isinstance(column, np.ndarray) else column
 
 
 def pick(column: Any, positions: Sequence[int]) -> Any:

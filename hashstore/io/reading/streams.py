@@ -70,9 +70,14 @@ class _Pipe(io.RawIOBase):
 
 
 class Source:
-    """The bytes of one input. Files that it opens are closed with `stack`."""
+    """The bytes of one input. Files that it opens are closed with `stack`.
 
-    def __init__(self, path: str, stack: ExitStack) -> None:
+    `is_unpacked` may know from the first bytes that they only look compressed.
+    """
+
+    def __init__(
+        self, path: str, stack: ExitStack, is_unpacked: Callable[[bytes], bool] = lambda head: False
+    ) -> None:
         self.name = "standard input" if path == "-" else path
         self.suffix = PurePath(re.sub(r"\.(gz|bz2|xz|zstd?)$", "", path.lower())).suffix
         self._stack = stack
@@ -85,7 +90,7 @@ class Source:
             self._stream = io.BufferedReader(self._pipe)
         self.head = self.rewound().read(HEAD_BYTES)
         found = (name for name, magic in _COMPRESSIONS.items() if re.match(magic, self.head))
-        self._compression = next(found, None)
+        self._compression = None if is_unpacked(self.head) else next(found, None)
         if self._compression:
             self._stream = stack.enter_context(self._decompressed(self.rewound()))
             self.head = self.rewound().read(HEAD_BYTES)

@@ -10,7 +10,7 @@ from itertools import chain, islice
 
 import numpy as np
 
-from hashstore.io.reading.model import Block, Table, pick
+from hashstore.io.reading.model import Block, Table
 from hashstore.io.reading.vectors import matrix_of
 
 _LABEL = re.compile(r"(grand )?totals?:?|sum:?", re.IGNORECASE)
@@ -41,7 +41,7 @@ class TotalsFilter:
                 following = list(islice(blocks, 2))
                 blocks = chain(following, blocks)
                 if len(following) < 2 and self._is_total(block, row):
-                    block = _rejected(block, row)
+                    block = block.rejecting({row: _REASON})
             yield block
 
     def _labelled_row(self, block: Block) -> int | None:
@@ -71,9 +71,3 @@ class TotalsFilter:
 
     def _vectors(self, block: Block, start: int, stop: int) -> np.ndarray:
         return matrix_of([block.columns[at][start:stop] for at in self._items], self._dim)[0]
-
-
-def _rejected(block: Block, row: int) -> Block:
-    kept = [at for at in range(len(block.places)) if at != row]
-    columns = [pick(column, kept) for column in block.columns]
-    return Block(pick(block.places, kept), columns, [*block.faults, (block.places[row], _REASON)])

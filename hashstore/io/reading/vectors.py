@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from hashstore.io.dataframes import Column
 from hashstore.io.reading.cells import NUMERIC, Shape, shape_of
 from hashstore.io.reading.codes import NESTED
 from hashstore.io.reading.model import MOST_COLUMNS, Bad, as_list, shown
+from hashstore.io.values import Column
 
 # What the repr of a numpy scalar or array, or of a torch tensor, puts around the numbers.
 _WRAPPING = re.compile(

@@ -3,6 +3,7 @@
 import os
 import re
 from contextlib import ExitStack
+from functools import partial
 from typing import Any
 
 from hashstore.errors import InputError
@@ -43,10 +44,10 @@ _NOT_READ = {
 def open_table(given: Any, options: ReadOptions, settings: Settings, stack: ExitStack) -> Table:
     """Read a path, "-" or a DataFrame. Files that this opens are closed with `stack`."""
     if not isinstance(given, str):
-        return frames.read_frame(given, settings, stack)
+        return frames.read_frame(given, settings)
     if os.path.isdir(given):
         return arrow.read_folder(given, settings, options.note)
-    source = Source(given, stack)
+    source = Source(given, stack, partial(arrays.is_unpacked_bin, given, options.format))
     format = options.format
     if format is None and source.suffix[1:] in (*arrays.DTYPES, "npy", "parquet", "xlsx"):
         format = source.suffix[1:]

@@ -183,6 +183,17 @@ def _dimension(source: Source, format: str, offset: int) -> int:
     return dim
 
 
+def is_unpacked_bin(path: str, format: str | None, head: bytes) -> bool:
+    """Whether a file starts as an .fbin, .u8bin or .i8bin, though its count of rows spells gzip.
+
+    In place of the dimension, gzip has a time or zero.
+    """
+    named = format or path.lower().rpartition(".")[2]
+    if named not in ("fbin", "u8bin", "i8bin") or path.lower().endswith(".gz"):
+        return False
+    return head.startswith(b"\x1f\x8b") and 0 < int.from_bytes(head[4:8], "little") <= MAX_DIM
+
+
 def _read_bin(source: Source, format: str) -> _Array:
     """The number of rows and their dimension as 32-bit integers, then the rows."""
     dtype, dim = np.dtype(DTYPES[format]), _dimension(source, format, 4)

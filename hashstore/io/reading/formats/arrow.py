@@ -2,6 +2,7 @@
 
 import json
 import re
+import struct
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -11,7 +12,7 @@ from urllib.parse import unquote
 import numpy as np
 
 from hashstore.errors import InputError
-from hashstore.io.dataframes import JSON_FIELD, Column, optional, values_of
+from hashstore.io.dataframes import JSON_FIELD, optional
 from hashstore.io.reading.cells import is_item_name, is_label_name
 from hashstore.io.reading.formats.grids import distinct_names
 from hashstore.io.reading.keys import as_int_key
@@ -22,12 +23,14 @@ from hashstore.io.reading.model import (
     Block,
     Settings,
     Table,
+    block_of,
     listed,
     replayed,
     sample_of,
 )
 from hashstore.io.reading.streams import Source
 from hashstore.io.tagged_json import JSON_DECODER
+from hashstore.io.values import Column, decimals_as_integers
 
 # Takes the positions of the wanted columns, and the most rows that a batch should have, if any.
 Batches = Callable[[list[int], int | None], Iterator[Any]]
@@ -47,6 +50,8 @@ def _as_input_errors(name: str) -> Iterator[Any]:
     arrow = optional("pyarrow", f"reading {name}")
     try:
         yield arrow
+    except arrow.ArrowNotImplementedError as error:
+        raise InputError(f"{name} has something that pyarrow cannot read: {error}") from None
     except (arrow.ArrowException, OSError, UnicodeError) as error:
         if isinstance(error, OSError) and type(error) is not OSError:
             raise
@@ -62,7 +67,7 @@ def read_file(source: Source, format: str, settings: Settings) -> Table:
             return _parquet_table(source.name, [(source.name, lambda: file, {})], settings)
         if not source.head.startswith(b"ARROW1"):
             stream = _joined_streams(arrow, source.rewound(last_time=True))
-            return read_stream(source.name, stream, settings, source.temporary_file)
+            return read_stream(source.name, stream, settings)
         reader = arrow.ipc.open_file(source.as_file())
 
     def batches(wanted: list[int], most: int | None) -> Iterator[Any]:
@@ -86,22 +91,10 @@ def _joined_streams(arrow: Any, file: Any) -> Any:
     return arrow.RecordBatchReader.from_batches(first.schema, batches())
 
 
-def read_stream(
-    name: str, reader: Any, settings: Settings, temporary_file: Callable[[], Any]
-) -> Table:
+def read_stream(name: str, reader: Any, settings: Settings) -> Table:
     """Read anything with `__arrow_c_stream__`, which may give its batches only once."""
     with _as_input_errors(name) as arrow:
         reader = arrow.RecordBatchReader.from_stream(reader)
-        if settings.multi:  # Replacing the codes of keys takes two passes.
-            with arrow.ipc.new_stream(copy := temporary_file(), reader.schema) as writer:
-                for batch in reader:
-                    writer.write_batch(batch)
-
-            def again(wanted: list[int], most: int | None) -> Iterator[Any]:
-                copy.seek(0)
-                return (batch.select(wanted) for batch in arrow.ipc.open_stream(copy))
-
-            return _table(name, reader.schema, again, settings)
         rest = (batch for batch in reader if batch.num_rows)
         first = next(rest, None)
 
@@ -179,8 +172,15 @@ def _parquet_table(name: str, parts: list[Any], settings: Settings) -> Table:
 
     def opened(part: Any) -> Any:
         with _as_input_errors(part[0]):
-            # With a buffer, a column is read a page at a time, however long its row group.
-            return parquet.ParquetFile(part[1](), buffer_size=1 << 20, pre_buffer=False)
+            return parquet.ParquetFile(
+                part[1](),
+                # With a buffer, a column is read a page at a time, however long its row group.
+                buffer_size=1 << 20,
+                pre_buffer=False,
+                # In nanoseconds, Spark's and Hive's times wrap round outside 1677 to 2262.
+                coerce_int96_timestamp_unit="us",
+                page_checksum_verification=True,
+            )
 
     schema = opened(parts[0]).schema_arrow
     stored, total = schema.names, 0
@@ -202,14 +202,24 @@ def _parquet_table(name: str, parts: list[Any], settings: Settings) -> Table:
         for part in parts:
             file = opened(part)
             read = [name for name in names if name in stored] or stored[:1]
-            rows = most or _rows_per_batch(file, read)
+            spans = [own.path for own in file.schema if own.logical_type.type == "INTERVAL"]
             with _as_input_errors(part[0]):
+                rows = most or _rows_per_batch(file, read)
                 for batch in file.iter_batches(rows, columns=read, use_threads=False):
+                    for at in (at for at, name in enumerate(read) if name in spans):
+                        batch = batch.set_column(at, read[at], _intervals(arrow, batch.column(at)))
                     for extra in (name for name in names if name not in stored):
                         batch = batch.append_column(extra, arrow.repeat(part[2][extra], len(batch)))
                     yield batch.select(names)
 
     return _table(name, schema, batches, settings, total)
+
+
+def _intervals(arrow: Any, column: Any) -> Any:
+    """pyarrow leaves Parquet's intervals as bytes: months, days and milliseconds."""
+    spans = [cell and struct.unpack("<3i", cell) for cell in column.to_pylist()]
+    spans = [span and (span[0], span[1], span[2] * 10**6) for span in spans]
+    return arrow.array(spans, arrow.month_day_nano_interval())
 
 
 def _rows_per_batch(file: Any, names: list[str]) -> int:
@@ -243,11 +253,9 @@ def _table(
             counting = span
             names = distinct_names([*names, str(labels["name"] or "index")])
 
-    def converted(at: int, column: Any) -> Column:
-        values = values_of(column)
-        # Databases with no unsigned type keep 64-bit hashes and ids as decimals with no fraction.
-        if getattr(column.type, "scale", None) == 0 and _fits_64_bits(values):
-            return [None if value is None else int(value) for value in values]
+    def converted(at: int, values: Column) -> Column:
+        if getattr(schema.field(at).type, "scale", None) == 0:
+            return decimals_as_integers(values)
         if (schema.field(at).metadata or {}) != JSON_FIELD:
             return values
         try:
@@ -264,11 +272,13 @@ def _table(
                 step = batch.num_rows if not most and batch.num_rows < 2 * step else step
                 for part in (batch.slice(at, step) for at in range(0, batch.num_rows, step or 1)):
                     places = range(start, start := start + part.num_rows)
-                    columns = {at: converted(at, part.column(n)) for n, at in enumerate(stored)}
+                    chosen = dict(zip(stored, part.columns, strict=False))
+                    block = block_of(places, slice(None), chosen, names)
+                    columns = {at: converted(at, values) for at, values in block.columns.items()}
                     if counting is not None and len(schema) in wanted:
                         steps = np.arange(places.start, places.stop) * counting.step
                         columns[len(schema)] = counting.start + steps
-                    yield Block(places, columns)
+                    yield block._replace(columns=columns)
         if counting is not None and len(schema) in wanted and start != len(counting):
             raise InputError(
                 f"{name} has {start:,} rows, but pandas' labels for {len(counting):,}; save it "
@@ -285,10 +295,6 @@ def _table(
         settings.adopt(_json_or_none(metadata[EXPORT_FIELD.encode()]))
         table.key, table.item, table.null_is_object = 0, 1, True
     return table
-
-
-def _fits_64_bits(values: Column) -> bool:
-    return all(value is None or -(1 << 63) <= value < 1 << 64 for value in values)
 
 
 def mark_labels(table: Table, column: int) -> None:

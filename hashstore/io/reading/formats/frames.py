@@ -1,44 +1,37 @@
 """Read a table that is in memory: a pandas or polars DataFrame, or an Arrow table or stream."""
 
-import tempfile
-from collections.abc import Iterator
-from contextlib import ExitStack
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 from hashstore.errors import InputError
-from hashstore.io.dataframes import library_of, values_of
+from hashstore.io.dataframes import Frame, frame_of
 from hashstore.io.reading.formats import arrow
 from hashstore.io.reading.formats.grids import distinct_names
-from hashstore.io.reading.model import BLOCK_BYTES, SAMPLE_ROWS, Block, Settings, Table
+from hashstore.io.reading.model import BLOCK_BYTES, SAMPLE_ROWS, Block, Settings, Table, block_of
+from hashstore.io.values import library_of
 
 _NAME = "the table"
 _BYTES_PER_VALUE = 64
 
 
-def read_frame(frame: Any, settings: Settings, stack: ExitStack) -> Table:
+def read_frame(frame: Any, settings: Settings) -> Table:
     library, kind = library_of(frame), type(frame)
     if library in ("pandas", "polars") and hasattr(kind, "to_frame"):
         frame = frame.to_frame()
-    if library == "pandas" and hasattr(frame, "itertuples"):
-        return _pandas_table(frame)
-    if library == "polars" and hasattr(frame, "get_columns"):
-        return _table(frame.columns, frame.get_columns(), len(frame))
     if library == "pyarrow" and hasattr(kind, "to_batches") and hasattr(kind, "num_rows"):
         return arrow.read_table(_NAME, frame, settings)
+    if library != "pyarrow" and (parts := frame_of(frame)) is not None:
+        return _with_labels(parts, frame.index) if library == "pandas" else _table(*parts)
     if hasattr(kind, "__arrow_c_stream__"):
-        return arrow.read_stream(
-            _NAME, frame, settings, lambda: stack.enter_context(tempfile.TemporaryFile())
-        )
+        return arrow.read_stream(_NAME, frame, settings)
     raise InputError(
         f"expected a DataFrame, an Arrow table or stream, or a file's path, got a {kind.__name__}; "
         "add_many takes lists and arrays"
     )
 
 
-def _pandas_table(frame: Any) -> Table:
-    names = list(map(str, frame.columns))
-    columns = [column.iloc for _, column in frame.items()]
-    labels = frame.index
+def _with_labels(frame: Frame, labels: Any) -> Table:
+    names, columns = list(map(str, frame.names)), frame.columns
     if labels.nlevels > 1:
         names += [str(name or "") for name in labels.names]
         columns += map(labels.get_level_values, range(labels.nlevels))
@@ -47,17 +40,22 @@ def _pandas_table(frame: Any) -> Table:
         1,
     ):
         name = "__index_level_0__" if labels.name is None else str(labels.name)
-        table = _table([*names, name], [*columns, labels], len(frame))
+        table = _table([*names, name], [*columns, labels], frame.rows)
         arrow.mark_labels(table, len(names))
         return table
-    return _table(names, columns, len(frame))
+    return _table(names, columns, frame.rows)
 
 
 def _table(names: list[str], columns: list[Any], count: int) -> Table:
-    """Each column gives a Series when it is sliced."""
     if not names:
         raise InputError(f"{_NAME} has no columns")
-    sample = [values_of(column[:SAMPLE_ROWS]) for column in columns]
+    names = distinct_names(names)
+
+    def block(start: int, stop: int, wanted: Iterable[int]) -> Block:
+        chosen = {at: columns[at] for at in wanted}
+        return block_of(range(count)[start:stop], slice(start, stop), chosen, names)
+
+    sample = list(block(0, SAMPLE_ROWS, range(len(names))).columns.values())
 
     def blocks(wanted: list[int]) -> Iterator[Block]:
         firsts = (sample[at][0] for at in wanted if count)
@@ -67,7 +65,6 @@ def _table(names: list[str], columns: list[Any], count: int) -> Table:
             1024 if weight < 1 << 16 else 1,
         )
         for start in range(0, count, step):
-            places = range(start, min(start + step, count))
-            yield Block(places, {at: values_of(columns[at][start : start + step]) for at in wanted})
+            yield block(start, start + step, wanted)
 
-    return Table(_NAME, "row", distinct_names(names), sample, blocks, count, typed=True)
+    return Table(_NAME, "row", names, sample, blocks, count, typed=True)

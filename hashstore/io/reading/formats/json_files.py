@@ -132,7 +132,7 @@ def _entry_table(text: Text, entries: Entries, options: ReadOptions, settings: S
             yield place, value if isinstance(value, Bad) else (name, value)
 
     def blocks(wanted: list[int]) -> Iterator[Block]:
-        for places, (names, values), faults, _ in blocks_of(rows(), 2):
+        for places, (names, values), faults, *_ in blocks_of(rows(), 2):
             if bare:
                 yield Block(places, [values, names], faults)
                 continue
