@@ -51,6 +51,13 @@ PHOTOS = frame(path=PATHS, phash=HEX)
 ARRAYS = list(np.array(VECTORS))
 WORDS_READ = ["a", "the", "cat", "dog"]
 
+
+def accounted(negative, mark=",", point="."):
+    """The vectors, with their negative numbers spelled by a pattern."""
+    rows = ([negative.format(-n) if n < 0 else str(n) for n in vector] for vector in VECTORS)
+    return [mark.join(row).replace(".", point) for row in rows]
+
+
 # The file, its keys and its items.
 READ = {
     "a key like a column's name": (
@@ -61,6 +68,40 @@ READ = {
     "a first key like a column's name": (
         table(["name", "b", "c", "d"], HEX),
         ["name", "b", "c", "d"],
+        CODES,
+    ),
+    **{
+        f"negatives as {negative} under {header}": (
+            table(PATHS, accounted(negative), header=header),
+            PATHS,
+            VECTORS,
+        )
+        for negative in ("({})", "{}-")
+        for header in ("id,v0,v1,v2", "id,red,green,blue", None)
+    },
+    "negatives in brackets with decimal commas": (
+        table(PATHS, accounted("({})", ";", ","), header="id;red;green;blue", mark=";"),
+        PATHS,
+        VECTORS,
+    ),
+    "a column of nothing but negatives": (
+        table(PATHS, ["(1.5)"] * 4, ["(2)"] * 4, spread(), header="id,a,b,x,y,z"),
+        PATHS,
+        [[-1.5, -2, *vector] for vector in VECTORS],
+    ),
+    "a first vector that happens to rise": (
+        table(PATHS, ["1,2,4", *spread()[1:]]),
+        PATHS,
+        [[1, 2, 4], *VECTORS[1:]],
+    ),
+    "a code beside large numbers": (
+        json.dumps([{"code": code[:4], "n": 1 << 40} for code in HEX]),
+        ROWS,
+        [code[:2] for code in CODES],
+    ),
+    "a country code beside hashes": (
+        table(["DE", "BE", "AD", "EC"], PATHS, SIGNED, header="code,path,sig"),
+        PATHS,
         CODES,
     ),
     "glove with names and numbers": words("the", "name", "10000000", "vector"),
@@ -261,6 +302,7 @@ READ = {
     ),
 }
 
+PEAKS = np.array(VECTORS)[:, [0, 2, 1]]
 WORDS = [[number] * 4 for number in NUMBERS]
 HALVES = [[number >> 32, number & 0xFFFFFFFF] for number in NUMBERS]
 JAPANESE = ["ソファ.jpg", "山.jpg", "海.jpg", "空.jpg"]
@@ -281,6 +323,31 @@ ASKED = {
         r"--header",
         PATHS,
         VECTORS,
+    ),
+    **{
+        f"{names} as names": (
+            table(keys, *PEAKS.T, header=header),
+            "--header",
+            keys,
+            PEAKS.tolist(),
+        )
+        for names, header, keys in [
+            ("wavelengths", "sample,400,410,420", ["s1", "s2", "s3", "s4"]),
+            ("wavelengths with fractions", "sample,400.5,410.5,420.5", list("abcd")),
+            ("falling doses", "compound,8,4,2", list("abcd")),
+        ]
+    },
+    "two wavelengths as names": (
+        "sample,400,410\ns1,0.25,0.5\ns2,0.75,0.125\n",
+        r"--header",
+        ["s1", "s2"],
+        [[0.25, 0.5], [0.75, 0.125]],
+    ),
+    "two years over larger numbers": (
+        "country,2019,2020\nPeru,9100.5,8200\nChad,5100,5400.5\n",
+        r"--header",
+        ["Peru", "Chad"],
+        [[9100.5, 8200], [5100, 5400.5]],
     ),
     "ids with no header": (table(IDS, spread()), r"--vector-column \S+", IDS, VECTORS),
     "labels with no header": (table(spread(), [0, 1, 1, 0]), r"--vector-column \S+", ROWS, VECTORS),
@@ -421,6 +488,17 @@ CAUSES = {
         )
         for number in ("1,234.5", "1.234,5", "1\xa0234,5")
     },
+    **{
+        f"a column of {number} among dimensions": (
+            table(PATHS, [f'"{number}"'] * 4, spread(), header="id,v0,v1,v2,v3"),
+            f"line 2: expected a plain number, with no unit or grouping, found '{number}'",
+        )
+        for number in ("($1.50)", "12%", "(1,234.5)")
+    },
+    "a negative in brackets in a list": (
+        table(PATHS, each("[{}]", accounted("({})", " ")), header="id,embedding"),
+        "line 2: the brackets in (1.25) may mean a negative number",
+    ),
     "a missing vector": (
         frame(id=IDS, embedding=[*VECTORS[:3], None]).to_csv(),
         "line 5: the vector is missing",

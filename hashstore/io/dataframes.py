@@ -76,7 +76,8 @@ def in_memory(values: Any, what: str) -> Any:
     kind = type(values)
     if hasattr(kind, "collect") and hasattr(kind, "collect_schema"):  # polars
         raise InputError(f"{what} is a {kind.__name__}; call its collect() first")
-    if hasattr(kind, "__arrow_c_stream__") and (hasattr(kind, "read_all") or not library_of(values)):
+    is_stream = hasattr(kind, "read_all") or not library_of(values)
+    if is_stream and hasattr(kind, "__arrow_c_stream__"):
         arrow = optional("pyarrow", f"reading {what} from a {kind.__name__}")
         values = arrow.chunked_array(values)
         if arrow.types.is_struct(values.type):

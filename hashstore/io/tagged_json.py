@@ -27,7 +27,7 @@ def dump_json(value: Any) -> str:
         text = _encode(_tagged(value))
     except RecursionError:
         raise InputError(
-            "a payload or an object is nested too deeply for JSON; records() and to_pandas() give it"
+            "a value is nested too deeply for JSON; records() and to_pandas() can give it"
         ) from None
     return text if text.isascii() else _LINE_BREAKS.sub(lambda m: f"\\u{ord(m[0]):04x}", text)
 

@@ -302,3 +302,31 @@ def test_splitting_in_bulk_agrees_with_splitting_by_line(add, cli, stored, monke
 def test_a_missing_library_gives_the_install_command(add, without, module, content, extra):
     without(module)
     assert f"pip install 'hashstore-lmdb[{extra}]'" in add(content, status=1).err
+
+
+@pytest.mark.parametrize("suffix", ["u8bin", "i8bin"])
+def test_a_count_of_rows_that_spells_gzip(cli, suffix):
+    rows = (np.arange(559_903) % 100).astype("u1")
+    content = np.array([len(rows), 1], "<u4").tobytes() + rows.tobytes()
+    assert content.startswith(gzip.compress(b"")[:4])
+    Path(f"a.{suffix}").write_bytes(content)
+    Path(f"packed.{suffix}").write_bytes(gzip.compress(content, 1, mtime=0))
+    for name in ("a", "packed"):
+        cli("add", "s", name, f"{name}.{suffix}")
+        with hashstore.open("s") as store:
+            assert (len(store[name]), store[name].get(559_902).item.tolist()) == (559_903, [2])
+
+
+def test_any_line_of_fps_may_have_further_fields(add, stored):
+    add("#FPS1\n0100\ta\tCCO\n0200\tb\n0300\tc\tCCN\t45.08\n")
+    assert [(key, payload) for key, _, payload in stored()] == [
+        ("a", {"column3": "CCO"}),
+        ("b", {"column3": ""}),
+        ("c", {"column3": "CCN", "column4": "45.08"}),
+    ]
+
+
+def test_fps_suggests_tanimoto_only_while_the_metric_is_open(add, cli):
+    assert "--metric tanimoto" in add("#FPS1\n0100\ta\n").err
+    assert "--metric" not in add("#FPS1\n0200\tb\n").err
+    assert "--metric" not in cli("add", "s", "other", "in.csv", "--metric", "hamming").err

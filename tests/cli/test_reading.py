@@ -328,3 +328,36 @@ def test_big_files_stream(tmp_path, monkeypatch, name):
 
     assert total == codes.sum()
     assert peak < codes.nbytes / 3
+
+
+@pytest.mark.parametrize("flags", [[], ["--code-column", "code"]])
+def test_a_key_whose_new_rows_are_refused_keeps_its_codes(add, stored, flags):
+    add("key,code\na,c0fe\na,f00d\nb,aaaa\n", "--multi")
+    rows = [{"key": "a", "code": "1234", "n": 10**30}, {"key": "b", "code": "bbbb", "n": 1}]
+    add("\n".join(map(json.dumps, rows)), "--replace", "--skip-bad", *flags, name="in.jsonl")
+    assert stored() == [("a", [b"\xc0\xfe", b"\xf0\x0d"], None), ("b", [b"\xbb\xbb"], {"n": 1})]
+
+
+@pytest.mark.parametrize(
+    "first", ["id,hash,YEAR\na,c0fe,2019\n", '{"id": "a", "hash": "c0fe", "YEAR": "2019"}']
+)
+def test_a_field_finds_its_column_in_any_case(add, cli, stored, first):
+    assert "column 'YEAR' as the field 'year'" in add(first, "--field", "year:int", name="a").err
+    add("id,hash,Year\nb,f00d,2021\n")
+    assert [payload for _, _, payload in stored()] == [{"year": 2019}, {"year": 2021}]
+    assert cli("export", "s", "i", "--where", "year>2020").rows[-1][0] == "b"
+
+
+def test_a_field_prefers_the_column_of_exactly_its_name(add, stored):
+    add("id,hash,YEAR,year\na,c0fe,MMXIX,2019\n", "--field", "year:int")
+    assert stored()[0][2] == {"YEAR": "MMXIX", "year": 2019}
+
+
+def test_a_field_may_be_a_path_into_records(add, stored):
+    add(
+        '{"id": "a", "hash": "c0fe", "meta": {"year": "2019"}}',
+        "--field",
+        "meta.year:int",
+        name="a",
+    )
+    assert stored()[0][2] == {"meta": {"year": 2019}}

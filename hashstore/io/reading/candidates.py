@@ -9,14 +9,20 @@ from typing import Any
 from hashstore.errors import InputError
 from hashstore.io.reading import cells
 from hashstore.io.reading.cells import ITEM_LIKE, NUMERIC, Shape, is_item_name, plain_name
-from hashstore.io.reading.codes import whole_numbers
-from hashstore.io.reading.model import Table, is_free_form, item_name_of, listed
+from hashstore.io.reading.codes import NO_BIT, bit_of, whole_numbers
+from hashstore.io.reading.model import Settings, Table, is_free_form, item_name_of, listed
 
 _CHECKSUM_NAME = re.compile(r"md5|sha\d|crc|checksum|digest|etag")
 _PERCEPTUAL_NAME = re.compile(r"^[apdw]hash|pdq|sim|percep|fingerprint")
 _CHECKSUM_DIGITS = (32, 40, 64, 128)
 # Numbers that are more likely an id, a date, or a Unix time down to nanoseconds.
 _NO_HASH = re.compile(r"\d{1,16}|1\d{18}")
+_HEX = re.compile(r"[0-9a-fA-F]+")
+# A number with a sign of percent or currency, or in brackets.
+_MARKED_NUMBER = re.compile(r"\W{0,2}\d[\d.,]*\W{0,2}")
+_BRACKETED = re.compile(r"\(\d[\d.,]*\)")
+# Fewer columns of zeros and ones than this are taken for flags.
+_FEWEST_BITS = 8
 
 
 @dataclass(eq=False)
@@ -41,6 +47,12 @@ class Candidate:
         return cls(at, name, word, values, cells.column_shape(values), identifies)
 
     @property
+    def holds_bits(self) -> bool:
+        """Whether most of its values are 0 or 1. The others will be bad rows."""
+        scalars = self.values[:20] if self.shape not in ITEM_LIKE else []
+        return 2 * sum(bit_of(str(value)[:99]) != NO_BIT for value in scalars) > len(scalars)
+
+    @property
     def kind(self) -> str:
         if self.shape in ITEM_LIKE:
             listed = self.shape is Shape.NUMBERS and not is_item_name(self.name, "codes")
@@ -48,18 +60,20 @@ class Candidate:
         return "vectors" if is_item_name(self.name, "vectors") else "codes"
 
 
-def guess_items(
-    table: Table, free: list[Candidate], kind: str | None, dim: int | None
-) -> list[Candidate]:
-    """One column, or several where a vector is spread over them."""
+def guess_items(table: Table, free: list[Candidate], settings: Settings) -> list[Candidate]:
+    """One column, or several where a vector or the bits of a code are spread over them."""
+    kind, dim = settings.kind, settings.dim
     if len(free) == 1:
         return free
     unkeyed = [column for column in free if not column.identifies]
+    _mark_negatives(unkeyed)
     suited = [] if is_free_form(kind) else [Shape.NUMBERS] if kind == "vectors" else ITEM_LIKE
     fitting = [column for column in unkeyed if column.shape in suited]
     named = [column for column in free if is_item_name(column.name, kind)]
     # A column of country codes may be called "code" too.
-    sure = [column for column in named if not fitting or plain_name(column.name) != "code"]
+    sure = [
+        c for c in named if plain_name(c.name) != "code" or _outranks(c, fitting, settings.bits)
+    ]
     # Long numbers beside other candidates are dates or ids, unless they are as long as a hash.
     telling = [c for c in fitting if not all(_NO_HASH.fullmatch(str(v)) for v in c.values)]
     lettered = [column for column in telling if column.shape is Shape.CODE]
@@ -73,6 +87,15 @@ def guess_items(
         spread = [] if kind else _family([c for c in unkeyed if c.shape is Shape.FRACTION], table)
     if not found and kind in (None, "vectors") and (spread := _spread(table, unkeyed, kind, dim)):
         return spread
+    if not found and kind in (None, "codes") and (bits := bit_columns(table, unkeyed)):
+        # A range takes the columns in the file's order, so the numbers in their names must agree.
+        if len(bits) == settings.bits and _family(bits, table) in ([], bits):
+            return bits
+        other = f", or {_span(bits)} if they are a vector" * (kind is None)
+        raise InputError(
+            f"{table.name}: the columns {_names(bits)} hold zeros and ones; give "
+            f"{_span(bits, 'code')} if they are the bits of a code{other}"
+        )
     # As a last resort choose a nested column, since reading it gives a helpful error.
     nested = [column for column in free if column.shape is Shape.NESTED][:1]
     hex_ids = [c for c in free if c.shape is Shape.CODE in suited and cells.is_id_name(c.name)]
@@ -87,6 +110,38 @@ def guess_items(
         f"{table.name}: cannot tell which of the columns {_names(found + spread or free)} holds "
         f"the {item_name_of(kind) if kind else 'item'}; name it with {advice}"
     )
+
+
+def _mark_negatives(columns: list[Candidate]) -> None:
+    """(1,5) is a pair, unless it is among plain numbers, or the table has decimal commas."""
+    commas = any("," in str(v) for c in columns if c.shape is Shape.FRACTION for v in c.values[:20])
+    for column in (column for column in columns if column.shape is Shape.NUMBERS):
+        plain = [v for v in column.values if not (isinstance(v, str) and _BRACKETED.fullmatch(v))]
+        if (plain or commas) and all(cells.shape_of(value) in NUMERIC for value in plain):
+            column.shape = Shape.FRACTION
+
+
+def _outranks(code: Candidate, rivals: list[Candidate], bits: int | None) -> bool:
+    """Whether a column called "code" has the codes, though others look like codes too."""
+    texts = [value for value in code.values if isinstance(value, str) and _HEX.fullmatch(value)]
+    is_hex = 2 * len(texts) > len(code.values)
+    if not rivals or (bits and is_hex and -(-bits // 4) in map(len, texts)):
+        return True
+    if any(rival.shape is not Shape.LONG for rival in rivals):
+        return False
+    if bits:  # Numbers that are too large for the index are no rivals.
+        return all(any(len(str(v)) > len(str(-(1 << bits))) for v in c.values) for c in rivals)
+    return is_hex and min(map(len, texts)) >= 4 and not all(map(str.isdecimal, texts))
+
+
+def bit_columns(table: Table, columns: list[Candidate]) -> list[Candidate]:
+    """The columns of zeros and ones that may make up a code."""
+    flags = [column for column in columns if column.holds_bits]
+    # A member of a family is never left out for its values. Reading it names the cell.
+    family = set(_family(columns, table))
+    if 2 * len(family.intersection(flags)) > len(family) >= _FEWEST_BITS:
+        return [column for column in columns if column in family]
+    return flags if len(flags) >= _FEWEST_BITS else []
 
 
 def _may_be_checksum(column: Candidate) -> bool:
@@ -111,8 +166,15 @@ def _spread(
     """The columns that together make up a vector, if any do."""
     numeric = [column for column in columns if column.shape in NUMERIC]
     fractional = any(column.shape is Shape.FRACTION for column in numeric)
+    # A member of a family is never left out for its marks. Reading it names the cell.
     family = _family(
-        [c for c in columns if c.shape in (*NUMERIC, Shape.MISSING, Shape.GROUPED)], table
+        [
+            c
+            for c in columns
+            if c.shape in (*NUMERIC, Shape.MISSING, Shape.GROUPED)
+            or (c.shape is Shape.TEXT and _MARKED_NUMBER.fullmatch(str(c.values[0])))
+        ],
+        table,
     )
     grouped = [column for column in columns if column.shape is Shape.GROUPED]
     if grouped and numeric and not family and dim is None:
@@ -174,6 +236,6 @@ def _names(columns: list[Candidate]) -> str:
     return listed([column.name for column in columns])
 
 
-def _span(columns: list[Candidate]) -> str:
+def _span(columns: list[Candidate], item: str = "vector") -> str:
     first, *_, last = sorted(columns * 2, key=lambda column: column.position)
-    return f"--vector-column {first.word}:{last.word}"
+    return f"--{item}-column {first.word}:{last.word}"

@@ -15,7 +15,7 @@ from hashstore.kinds import REGISTERED
 
 # LONG is a number of eight digits or more, which may be a code, an id or a date. GROUPED is a
 # fraction with marks between its thousands, such as 1,234.5. NUMBERS and CODES are lists. NESTED is
-# a record, or a list of them.
+# a record, or a list of them. A FRACTION may be negative as accountants write it: (1.5) or 1.5-.
 Shape = Enum("Shape", "MISSING TEXT GROUPED INTEGER FRACTION LONG CODE NUMBERS CODES NESTED")
 NUMERIC = (Shape.INTEGER, Shape.FRACTION, Shape.LONG)
 ITEM_LIKE = (Shape.LONG, Shape.CODE, Shape.NUMBERS, Shape.CODES)
@@ -27,9 +27,9 @@ _SHAPES = {
     "LONG": r"-?\d{8,}+(?:[.,]0+)?|-?\d(?:[.,]\d+)?e\+(?:09|[1-9]\d)",
     "INTEGER": r"[-+\u2212]?\d++",
     "CODE": r"(?:0x|\\+x)[0-9a-f]++|x'[0-9a-f]++'|b'[01]++'|0b[01]++|[0-9a-f]{8,}+",
-    "FRACTION": _NUMBER,
-    "GROUPED": r"[-+\u2212]?[1-9]\d{0,2}"
-    r"(?:(?:,\d{3})++\.|(?:\.\d{3})++,|(?:['\u2019 \xa0\u202f]\d{3})++[.,])\d++",
+    "FRACTION": rf"{_NUMBER}|\(\d*\.?\d++\)|\d*[.,]\d++-",
+    "GROUPED": r"[-+\u2212(]?[1-9]\d{0,2}"
+    r"(?:(?:,\d{3})++\.|(?:\.\d{3})++,|(?:['\u2019 \xa0\u202f]\d{3})++[.,])\d++[-)]?",
     "NUMBERS": r"(?:array\(|tensor\()?[\[({]+\s*(?:np\.\w+\()?[-+]?\.?\d[-+.,;\w\s()=\]}]*+"
     rf"|(?=.*\.){_POINTED}(?:[|; ]\s*{_POINTED}|,\s*{_POINTED}(?=,)|,\s*-?\d*\.\d+)++(?:,\s*\d+)?",
 }
@@ -107,4 +107,5 @@ def is_identifying_name(name: str) -> bool:
 
 
 def is_key_like(value: Any) -> bool:
-    return isinstance(value, str | int | np.integer | UUID | PurePath) and type(value) is not bool
+    is_plain = isinstance(value, str | int | np.integer | UUID | PurePath)
+    return (is_plain and type(value) is not bool) or is_whole_decimal(value)

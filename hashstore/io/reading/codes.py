@@ -3,13 +3,14 @@
 import re
 import string
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
 from hashstore.io.reading.cells import Shape, shape_of
 from hashstore.io.reading.model import Bad, shown
-from hashstore.io.values import Column
+from hashstore.io.values import Column, as_list
 from hashstore.kinds.codes.forms import ItemError, as_codes
 
 # The library refuses lists of words, since their order is unknown. These forms mean first word
@@ -19,6 +20,7 @@ _ROUNDED = re.compile(r"[-+]?\d+(?:[.,]\d+[eE][-+]?|[eE][-+])\d+|-?\d{9,}[.,]\d+
 _INTEGER_LIST = re.compile(
     r"[\[({]?\s*-?\d{1,20}(?:[,\s]++-?\d{1,20}){1,16384}+\s*[\])}]?|\[-?\d{1,20}]"
 )
+NO_BIT = 2
 NESTED = (
     "the records are nested in a way that is not read; flatten them to one record for each item, "
     "for example with jq or pandas.json_normalize"
@@ -43,6 +45,31 @@ def words_advice(low: int, high: int) -> str:
         f"holds lists of {width}-bit integers; give --form uint{width} if each list is the words "
         "of one code, first word first, or --multi if it is several codes"
     )
+
+
+@lru_cache(maxsize=256)
+def bit_of(text: str) -> int:
+    """0 or 1, however it is written, or else `NO_BIT`."""
+    try:
+        return {0.0: 0, 1.0: 1}.get(float(text), NO_BIT)
+    except ValueError:
+        return {"false": 0, "true": 1}.get(text.lower(), NO_BIT)
+
+
+def packed_bits(columns: list[Column], names: list[str]) -> tuple[np.ndarray, dict[int, str]]:
+    """As `Spelling.pack`, for codes that have a column for each bit, first bit first."""
+    bits = np.empty((len(columns), len(columns[0])), np.uint8)
+    for own, column in zip(bits, columns, strict=True):
+        if isinstance(column, np.ndarray) and column.ndim == 1:
+            own[:] = np.where(column == 0, 0, np.where(column == 1, 1, NO_BIT))
+        else:
+            own[:] = list(map(bit_of, map(str, column)))
+    faults, good = {}, bits.max(axis=0) < NO_BIT
+    for row in np.flatnonzero(~good).tolist():
+        at = int(bits[:, row].argmax())
+        found = shown(as_list(columns[at][row : row + 1])[0])
+        faults[row] = f"expected 0 or 1 in column {shown(names[at])}, found {found}"
+    return np.ascontiguousarray(np.packbits(bits.T[good], axis=1)), faults
 
 
 @dataclass

@@ -83,12 +83,24 @@ def retype(payloads: list[Any], types: dict[str, str]) -> dict[int, str]:
     """Change the fields in place. Returns, by position, why some payloads could not be."""
     faults = {}
     for position, payload in enumerate(payloads):
-        for name in types.keys() & payload.keys() if isinstance(payload, dict) else ():
-            if isinstance(value := typed(payload[name], types[name]), Bad):
+        for name, type_name in types.items():
+            holder, last = _holder(payload, name)
+            if last not in holder:
+                continue
+            if isinstance(value := typed(holder[last], type_name), Bad):
                 faults[position] = f"column {name!r}: {value.reason}"
             else:
-                payload[name] = value
+                holder[last] = value
     return faults
+
+
+def _holder(payload: Any, name: str) -> tuple[dict[str, Any], str]:
+    """The dict that would hold a field, and its name there. "a.b" may be a path into dicts."""
+    if isinstance(payload, dict) and name not in payload:
+        *path, name = name.split(".")
+        for step in path:
+            payload = payload.get(step) if isinstance(payload, dict) else None
+    return payload if isinstance(payload, dict) else {}, name
 
 
 def indexed_types(index: Any) -> dict[str, list[str]]:
@@ -103,7 +115,7 @@ def indexed_types(index: Any) -> dict[str, list[str]]:
 def sampled_types(index: Any, field: str) -> list[str]:
     """The types that a field has in the first records that have it."""
     records = islice(index.records(where={field: {"$exists": True}}), _RECORDS_SAMPLED)
-    values = (record.payload[field] for record in records)
+    values = (dict.get(*_holder(record.payload, field)) for record in records)
     found = {
         _type_of(v)
         for value in values

@@ -10,8 +10,14 @@ import numpy as np
 
 from hashstore.errors import InputError
 from hashstore.io.reading import fields, keys, vectors
-from hashstore.io.reading.cells import Shape, shape_of
-from hashstore.io.reading.codes import WORD_FORMS, Spelling, whole_numbers, words_advice
+from hashstore.io.reading.cells import Shape, plain_name, shape_of
+from hashstore.io.reading.codes import (
+    WORD_FORMS,
+    Spelling,
+    packed_bits,
+    whole_numbers,
+    words_advice,
+)
 from hashstore.io.reading.formats import open_table
 from hashstore.io.reading.model import (
     Bad,
@@ -69,7 +75,9 @@ class Input:
             settings.dim = self._find_dim()
         if settings.kind == "vectors" and table.is_grid:
             table.blocks = TotalsFilter(table, roles.items, settings.dim or 0, options.note)
-        if settings.kind == "codes":
+        if settings.kind == "codes" and roles.items[1:]:
+            settings.bits = len(roles.items)
+        elif settings.kind == "codes":
             self._spelling = self._find_spelling()
             self._spelling.bitorder, settings.bits = options.bitorder, self._spelling.bits
         if roles.key is not None and roles.key == table.labels and self._labels_only_count():
@@ -78,6 +86,7 @@ class Input:
         self.keyed = self._roles.key is not None
         if self.keyed and settings.key_type is None:
             settings.key_type = self._find_key_type()
+        self._renamed = self._find_field_columns()
         self._field_types = self._find_field_types()
         if len(table.names) > 1 and table.item is None:
             options.note(f"{self.name}: {self._describe()}")
@@ -124,10 +133,14 @@ class Input:
         """The rows whose values are items, and the faults of the others."""
         settings = self._settings
         items: Any
-        if settings.kind == "codes":
+        columns = [block.columns[at] for at in self._roles.items]
+        if settings.kind == "codes" and columns[1:]:
+            items, faults = packed_bits(
+                columns, [self._table.names[at] for at in self._roles.items]
+            )
+        elif settings.kind == "codes":
             items, faults = self._spelling.pack(batch.items)
         elif settings.kind == "vectors":
-            columns = [block.columns[at] for at in self._roles.items]
             items, faults = vectors.matrix_of(columns, settings.dim or 0)
         else:
             items = as_list(batch.items)
@@ -144,19 +157,41 @@ class Input:
         if block.records is not None and self._options.payload_columns is None:
             used = {table.names[at] for at in (*items, key) if at is not None}
             rest = ({n: v for n, v in record.items() if n not in used} for record in block.records)
+            if renamed := self._renamed:
+                rest = ({renamed.get(n, n): v for n, v in row.items()} for row in rest)
             return [row["payload"] if list(row) == ["payload"] else row or None for row in rest]
-        names = [table.names[at] for at in payload]
+        names = self._payload_names()
         is_whole = names == ["payload"] and (table.typed or table.item is not None)
         columns = [payload_values(block.columns[at], are_fields=not is_whole) for at in payload]
         if not names or is_whole:
             return columns[0] if names else None
         return list(map(dict, map(zip, repeat(names), zip(*columns, strict=True))))
 
+    def _payload_names(self) -> list[str]:
+        names = (self._table.names[at] for at in self._roles.payload)
+        return [self._renamed.get(name, name) for name in names]
+
+    def _find_field_columns(self) -> dict[str, str]:
+        """A column YEAR is stored as the indexed field `year`, where filters look for it."""
+        names, options = [self._table.names[at] for at in self._roles.payload], self._options
+        renamed: dict[str, str] = {}
+        for wanted, fold in ((options.field_types, plain_name), (options.held_types, str.casefold)):
+            for name in (name for name in wanted if name not in names and fold(name)):
+                alike = [own for own in names if fold(own) == fold(name)]
+                if len(alike) == 1 and alike[0] not in options.field_types | options.held_types:
+                    renamed.setdefault(alike[0], name)
+        for column, name in renamed.items():
+            options.note(f"{self.name}: storing column {column!r} as the field {name!r}")
+        return renamed
+
     def _find_field_types(self) -> dict[str, str]:
-        table, options = self._table, self._options
-        names = [table.names[at] for at in self._roles.payload]
-        # A lone column named "payload" has fields of its own.
-        absent = [name for name in options.field_types if name not in names != ["payload"]]
+        table, options, names = self._table, self._options, self._payload_names()
+        # A lone column named "payload" has fields of its own, and so may one of records.
+        absent = [
+            name
+            for name in options.field_types
+            if name not in names != ["payload"] and name.partition(".")[0] not in names
+        ]
         if absent:
             raise InputError(
                 f"{self.name} has no column {absent[0]!r} in its payload, which has "

@@ -1,15 +1,17 @@
 """Find how a text table is split into cells, and which of its rows are title, header and data."""
 
-import csv
 import re
 from collections import Counter
+from collections.abc import Callable
 from contextlib import suppress
+from importlib.util import find_spec, module_from_spec
 from typing import Any
 
 from hashstore.errors import InputError
 from hashstore.io.reading import cells
 from hashstore.io.reading.cells import ITEM_LIKE, NUMERIC, Shape, shape_of
 from hashstore.io.reading.model import ReadOptions, shown
+from hashstore.io.reading.streams import LONGEST_LINE
 
 HEADER_WITHIN_ROWS = 20
 # A semicolon goes before a comma, which may be a decimal mark.
@@ -32,6 +34,18 @@ _CODE_THEN_NAME = re.compile(
 _NAME_THEN_CODE = re.compile(r'(?![-\d.]++ |[0-9a-f]{16,}+ )[^"]* (0x|-)?[0-9a-f]{8,}+$', re.I)
 _CHARACTERS_JUDGED = 100_000
 _WORDS = (Shape.TEXT, Shape.MISSING)
+
+
+def _own_csv() -> Any:
+    """A second instance of the module behind `csv`, whose limit on a field affects nobody else."""
+    spec: Any = find_spec("_csv")
+    module = module_from_spec(spec)
+    spec.loader.exec_module(module)
+    module.field_size_limit(LONGEST_LINE)
+    return module
+
+
+csv = _own_csv()
 
 
 def find_delimiter(sample: list[str], form: str | None) -> str:
@@ -63,6 +77,24 @@ def find_delimiter(sample: list[str], form: str | None) -> str:
         return LAST_SPACE
     has_value = sample and any(shape_of(word) not in _WORDS for word in sample[-1].split(None, 99))
     return " " if has_value and share(" ") >= 0.5 else NO_DELIMITER
+
+
+def are_rows(lines: list[str], delimiter: str) -> bool:
+    """Whether the lines that a quote would join look like rows, each with its own cells."""
+    if lines[1:] and delimiter not in "".join(lines[1:]):
+        return False
+    first, *others = (line.split(delimiter) for line in lines if line.strip())
+    alike = [row for row in others if len(row) == len(first) > 1]
+    # Text seldom has the same number of tabs in every line, but it may well have that of commas.
+    if delimiter == "\t" and len(first) > 1 and alike == others:
+        return all(row[0] for row in (first, *others))
+
+    def values(row: list[str]) -> list[str]:
+        kinds = {Shape.FRACTION: "fraction", **dict.fromkeys(ITEM_LIKE, "item")}
+        return [kinds.get(shape_of(cell), "") for cell in row[:99]]
+
+    # In a file's last line, a quote that stays open has no other row to be compared with.
+    return any(own := values(first)) and (not others or own in map(values, alike))
 
 
 def usual_width(rows: list[list[Any]]) -> int:
@@ -165,9 +197,46 @@ class HeaderFinder:
             if not named and self._has_key_like_the_others(row):
                 return False
             return named or (not over_integers and len(numbers) > 1 + bool(words)) or None
+        if self._has_numbers_as_names(row, numbers):
+            return None
         counts = spelled == list(map(str, range(1, len(numbers) + 1))) and not over_integers
         whole = all(shapes[at] is Shape.INTEGER for at in numbers)
         return None if whole and len(numbers) > (1 if named else 2) and (named or counts) else False
+
+    def _has_numbers_as_names(self, row: list[Any], numbers: list[int]) -> bool:
+        """Whether the numbers may be wavelengths, years or the like. It takes two signs of that."""
+        others = [other for other in self._body if other is not row]
+        numbers = [at for at in numbers if self._values.get(at) in NUMERIC][:99]
+        try:
+            own, *below = (
+                [float(str(line[at]).replace(",", ".")) for at in numbers]
+                for line in (row, *others)
+            )
+        except ValueError:
+            return False
+        if not (below and own) or len(set(own)) < len(own) or self._has_key_like_the_others(row):
+            return False
+        families = [
+            {_likeness(other[at]) for other in others}
+            for at in range(min(self._width, 99))
+            if shape_of(row[at]) in _WORDS
+        ]
+
+        def only_here(holds: Callable[[list[float]], bool]) -> bool:
+            return holds(own) and not any(map(holds, below))
+
+        ordered = [sorted(line) in (line, line[::-1]) for line in (own, *below)]
+        is_ordered = len(own) > 2 and ordered[0] and not all(ordered)
+        signs = (
+            is_ordered,
+            is_ordered and len(own) > 7,
+            only_here(lambda line: all(map(float.is_integer, line))),
+            only_here(lambda line: all(1800 < number < 2200 for number in line)),
+            min(map(abs, own)) > 10 * max(abs(number) for line in below for number in line),
+            # The keys below are of one pattern, and the word above them is not.
+            len(others) > 1 and any(len(family) == 1 and "" not in family for family in families),
+        )
+        return sum(signs) > 1
 
     def _has_failed(self, row: list[Any]) -> bool:
         """Whether the row has only failures where values belong, or a key like the ones below."""

@@ -3,12 +3,13 @@
 from typing import NamedTuple
 
 from hashstore.errors import InputError
-from hashstore.io.reading.candidates import Candidate, guess_items, guess_key
+from hashstore.io.reading.candidates import Candidate, bit_columns, guess_items, guess_key
 from hashstore.io.reading.cells import is_item_name, plain_name
 from hashstore.io.reading.model import (
     ReadOptions,
     Settings,
     Table,
+    is_free_form,
     item_name_of,
     listed,
     shown,
@@ -16,7 +17,7 @@ from hashstore.io.reading.model import (
 
 
 class Roles(NamedTuple):
-    """Positions of columns. `items` has several only where a vector is spread over columns."""
+    """Positions of columns. `items` has several for the numbers of a vector or a code's bits."""
 
     items: list[int]
     key: int | None
@@ -35,10 +36,17 @@ def choose_roles(table: Table, options: ReadOptions, settings: Settings) -> Role
         key = _find(table, str(options.key_column), "--key-column")
     free = [column for column in columns if column.position not in (key, *table.hidden)]
     items = [table.item] if table.item is not None else _given_items(table, options, settings)
-    items = items or [c.position for c in guess_items(table, free, settings.kind, settings.dim)]
+    if items and table.item is None:
+        _judge_bit_columns(table, [columns[at] for at in items], free, options, settings)
+    items = items or [column.position for column in guess_items(table, free, settings)]
     settings.kind = settings.kind or ("vectors" if items[1:] else _kind(table, columns[items[0]]))
-    if items[1:] and settings.kind != "vectors":
+    if items[1:] and is_free_form(settings.kind):
         raise InputError(f"several columns are a vector, but the index holds {settings.kind}")
+    if items[1:] and settings.kind == "codes" and settings.bits not in (None, len(items)):
+        raise InputError(
+            f"{table.name}: expected a column for each of the {settings.bits} bits of a code, but "
+            f"{len(items)} are named"
+        )
     taken = set(items)
     free = [column for column in free if column.position not in taken]
     if options.key_column is None and key is None:
@@ -78,6 +86,27 @@ def _given_items(table: Table, options: ReadOptions, settings: Settings) -> list
     if counts and not set(words) <= set(table.names):
         ends = [number - 1 for number in numbers]
     return list(range(min(ends), max(ends) + 1))
+
+
+def _judge_bit_columns(
+    table: Table,
+    given: list[Candidate],
+    free: list[Candidate],
+    options: ReadOptions,
+    settings: Settings,
+) -> None:
+    """Named as a code, columns of bits are one. A single one of them is not."""
+    if 2 * sum(column.holds_bits for column in given) <= len(given):
+        return
+    if given[1:] and options.item_flag == "--code-column":
+        settings.kind = settings.kind or "codes"
+    may_be_code = settings.kind in (None, "codes") and settings.bits != 1
+    if may_be_code and not given[1:] and given[0] in (bits := bit_columns(table, free)):
+        first, last = bits[0], bits[-1]
+        raise InputError(
+            f"{table.name}: {shown(given[0].name)} holds only one bit; give --code-column "
+            f"{first.word}:{last.word} for all {len(bits)}"
+        )
 
 
 def _kind(table: Table, column: Candidate) -> str:

@@ -15,6 +15,9 @@ from hashstore.io.values import Column
 _WRAPPING = re.compile(
     r"np\.\w+\(|^array\(|^tensor\(|,\s*(?:dtype|device|shape)=.*|[()]", re.DOTALL
 )
+# A negative number as accountants write it: (1.5) or 1.5-.
+_NEGATIVE = re.compile(r"^\(([\d.,]+)\)$|^([\d.,]+)-$")
+_NUMBER_IN_BRACKETS = re.compile(r"\((?<![\w(]\()\d*\.?\d+\)")
 _SEPARATOR = re.compile(r"\s*[,|;]\s*|\s+")
 
 
@@ -50,6 +53,10 @@ def parse_vector(value: Any, dim: int | None) -> np.ndarray | Bad:
                 "numpy cut the vector short with '...' when it was saved, and its numbers are "
                 "lost; save the column again as lists, with .map(np.ndarray.tolist), or as Parquet"
             )
+        if "(" in value and (bracketed := _NUMBER_IN_BRACKETS.search(value)):
+            return Bad(
+                f"the brackets in {bracketed[0]} may mean a negative number; use a minus sign"
+            )
         text = (_WRAPPING.sub("", value) if "(" in value else value).strip("[]{} \n")
         numbers = _split(text) if len(text) > 9 or shape_of(text) is not Shape.MISSING else None
     while isinstance(numbers, list) and len(numbers) == 1 and isinstance(numbers[0], list):
@@ -84,11 +91,13 @@ def _split(text: str) -> list[str]:
 
 def _parse_carefully(numbers: list[Any]) -> np.ndarray | Bad:
     cells = [unicodedata.normalize("NFKC", str(n)).replace("\u2212", "-").strip() for n in numbers]
+    written, cells = cells, [_NEGATIVE.sub(r"-\1\2", cell) for cell in cells]
     for position, cell in enumerate(cells, 1):
         if (shape := shape_of(cell)) is Shape.MISSING:
             return Bad(f"number {position} of the vector is missing: found {shown(cell)}")
         if shape not in NUMERIC and not re.fullmatch(r"\d+[eE]\d+", cell):
-            return Bad(f"expected a plain number, with no unit or grouping, found {shown(cell)}")
+            found = shown(written[position - 1])
+            return Bad(f"expected a plain number, with no unit or grouping, found {found}")
     # 1,250 has a decimal comma only if another number of the row plainly has one too.
     commas = [cell for cell in cells if "," in cell]
     if commas and all(re.fullmatch(r"[-+]?[1-9]\d{0,2},\d{3}", cell) for cell in commas):

@@ -202,7 +202,7 @@ def _parquet_table(name: str, parts: list[Any], settings: Settings) -> Table:
         for part in parts:
             file = opened(part)
             read = [name for name in names if name in stored] or stored[:1]
-            spans = [own.path for own in file.schema if own.logical_type.type == "INTERVAL"]
+            spans = [own.path for own in file.schema if str(own.logical_type) == "Interval"]
             with _as_input_errors(part[0]):
                 rows = most or _rows_per_batch(file, read)
                 for batch in file.iter_batches(rows, columns=read, use_threads=False):

@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from itertools import islice
 from typing import Any
 
@@ -12,6 +12,7 @@ from hashstore.io.reading.model import (
     MOST_COLUMNS,
     SAMPLE_ROWS,
     Bad,
+    Block,
     ReadOptions,
     Settings,
     Table,
@@ -25,14 +26,6 @@ from hashstore.kinds.vectors.space import MAX_DIM
 
 _COUNT_AND_DIM = re.compile(r"([0-9]{1,30}) ([0-9]{1,30})\s*")
 _NUMBER = re.compile(r"[-+]?(?:\d++\.?\d*+|\.\d++)(?:[eE][-+]?\d++)?")
-
-
-def _table(text: Text, names: list[str], rows: Callable[[], Iterator[tuple[int, Any]]]) -> Table:
-    """Rows of a key, an item and any other columns."""
-    sample = sample_of(blocks_of(islice(rows(), SAMPLE_ROWS), len(names)), len(names))
-    return Table(
-        text.name, "line", names, sample, lambda _: blocks_of(rows(), len(names)), key=0, item=1
-    )
 
 
 def _first_lines(head: str) -> list[list[str]]:
@@ -105,16 +98,13 @@ def read_word_vectors(text: Text, head: str, settings: Settings) -> Table:
             promise = f"it promises {int(declared[1]):,} vectors, but {count:,} follow"
             yield top, Bad(f"{promise}; the file may be cut short")
 
-    return _table(text, ["word", "vector"], rows)
+    sample = sample_of(blocks_of(islice(rows(), SAMPLE_ROWS), 2), 2)
+    names = ["word", "vector"]
+    return Table(text.name, "line", names, sample, lambda _: blocks_of(rows(), 2), key=0, item=1)
 
 
 def read_fps(text: Text, options: ReadOptions, settings: Settings) -> Table:
     """chemfp's format: a header, then hex with each byte's lowest bit first, a tab and an id."""
-
-    def fields(number: int, line: str) -> list[str]:
-        if len(found := line.rstrip().split("\t", MOST_COLUMNS)) > MOST_COLUMNS:
-            raise text.too_wide(number, MOST_COLUMNS)
-        return found
 
     bits, first = None, ["", ""]
     for number, line in text.lines():
@@ -126,23 +116,50 @@ def read_fps(text: Text, options: ReadOptions, settings: Settings) -> Table:
                 )
             bits = int(declared[1])
         elif line.strip() and not line.startswith("#"):
-            first = fields(number, line)
+            first = line.rstrip().split("\t", MOST_COLUMNS)
             break
     if bits is None and settings.bits and 2 * -(-settings.bits // 8) == len(first[0]):
         bits = settings.bits
     settings.adopt({"kind": "codes", "bits": bits or 4 * len(first[0].strip()) or None}, text.name)
     options.form, options.bitorder = "hex", "little"
+    if settings.metric is None:
+        options.note(
+            f"{text.name}: using Hamming distance; fingerprints are usually compared with "
+            "--metric tanimoto"
+        )
     digits, width = 2 * -(-(settings.bits or 0) // 8), max(len(first), 2)
 
     def rows() -> Iterator[tuple[int, Any]]:
+        rest: list[Any]
         for number, line in text.lines():
             if not line.strip() or line.startswith("#"):
                 continue
-            code, *rest = fields(number, line)
-            fault = text.encoding_fault(line)
-            if len(code.strip()) != digits or not 0 < len(rest) < width:
+            code, *rest = line.rstrip().split("\t", MOST_COLUMNS)
+            if len(rest) >= MOST_COLUMNS:
+                raise text.too_wide(number, MOST_COLUMNS)
+            fault, further = text.encoding_fault(line), None
+            if len(code := code.strip()) != digits or not rest:
                 fault = f"expected {digits} hex digits, a tab and an id, found {shown(line)}"
-            rest += [""] * (width - 1 - len(rest))
-            yield number, Bad(fault) if fault else [rest[0], code.strip(), *rest[1:]]
+            if len(rest) != width - 1:
+                rest, further = (rest + [""] * width)[: width - 1], rest[width - 1 :]
+            rest.insert(1, code)
+            rest.append(further)
+            yield number, Bad(fault) if fault else rest
 
-    return _table(text, ["id", "fingerprint", *(f"column{at + 1}" for at in range(2, width))], rows)
+    def blocks(wanted: list[int]) -> Iterator[Block]:
+        """Any line may have more fields than the first. Those are the last cell of its row."""
+        for block in blocks_of(rows(), width + 1):
+            if any(block.columns[width]):
+                lines = (
+                    [*cells, *(more or ())] for *cells, more in zip(*block.columns, strict=True)
+                )
+                records = [dict(zip(_fps_names(len(own)), own, strict=True)) for own in lines]
+                block = block._replace(records=records)
+            yield block
+
+    sample = sample_of(blocks_of(islice(rows(), SAMPLE_ROWS), width + 1), width)
+    return Table(text.name, "line", _fps_names(width), sample, blocks, key=0, item=1)
+
+
+def _fps_names(width: int) -> list[str]:
+    return ["id", "fingerprint", *(f"column{at + 1}" for at in range(2, width))]

@@ -1,6 +1,5 @@
 """Read delimited text: CSV, TSV, or one item a line."""
 
-import csv
 import re
 from collections import deque
 from collections.abc import Callable, Iterator
@@ -12,7 +11,7 @@ from hashstore.errors import InputError
 from hashstore.io.reading import layout
 from hashstore.io.reading.cells import Shape, is_item_name, shape_of
 from hashstore.io.reading.formats.grids import Grid, Record
-from hashstore.io.reading.layout import FIRST_SPACE, LAST_SPACE, NO_DELIMITER
+from hashstore.io.reading.layout import FIRST_SPACE, LAST_SPACE, NO_DELIMITER, csv
 from hashstore.io.reading.model import (
     MOST_COLUMNS,
     SAMPLE_ROWS,
@@ -28,12 +27,12 @@ from hashstore.io.reading.model import (
 from hashstore.io.reading.streams import LONGEST_LINE, Text, field_overflow
 
 _SAMPLE_CHARACTERS = 1 << 21
+_LINES_JUDGED = 100
 _QUOTED = '"[^"]*+"?'
 _SQL_STRING = re.compile(r"(?:^|[,|\t])'[^']*(?:''[^']*)*'(?:$|[,|\t])")
 
 
 def read_table(text: Text, options: ReadOptions, settings: Settings) -> Table:
-    csv.field_size_limit(LONGEST_LINE)
     lines = _first_lines(text)
     # Even the widest vector is shorter than this, so it is enough to find the delimiter.
     shortened = [line[: _SAMPLE_CHARACTERS * 2] for line in lines]
@@ -47,7 +46,7 @@ def read_table(text: Text, options: ReadOptions, settings: Settings) -> Table:
     sql = lines and all(line.count("'") % 2 == 0 and _SQL_STRING.search(line) for line in shortened)
     sql = sql and not (free_text and delimiter == NO_DELIMITER)
     quote = "'" if sql and not lines[0].startswith('"') else '"'
-    splitter = partial(_Splitter, text, delimiter, quote)
+    splitter = partial(_Splitter, text, delimiter, quote, options.format)
     sample, is_comment = _sample(splitter(_is_comment)), _is_comment
     if free_text and sample:
         has_columns = layout.usual_width([cells for _, cells in sample]) > 1
@@ -82,9 +81,15 @@ class _Splitter:
     """One pass over a table. A chunk of regular lines is split in bulk, any other line by line."""
 
     def __init__(
-        self, text: Text, delimiter: str, quote: str, is_comment: Callable[[list[str], int], bool]
+        self,
+        text: Text,
+        delimiter: str,
+        quote: str,
+        format: str | None,
+        is_comment: Callable[[list[str], int], bool],
     ) -> None:
-        self._is_comment = is_comment
+        self._format, self._is_comment = format, is_comment
+        self._width = 0  # Not known while the sample is read.
         self._text, self._delimiter, self._quote = text, delimiter, quote
         self._dialect = csv.reader(
             [], delimiter=delimiter, quotechar=quote, skipinitialspace=True
@@ -97,6 +102,7 @@ class _Splitter:
             yield from self._line_by_line(number, chunk)
 
     def blocks(self, grid: Grid) -> Iterator[Block]:
+        self._width = grid.width
         for number, chunk in self._chunks:
             # With the title and the header cut off, the rest of their chunk can be split in bulk.
             if 0 <= grid.last_skipped - number < 99:
@@ -172,17 +178,48 @@ class _Splitter:
             line = layout.BRACKETED_NUMBERS.sub(self._quoted_cell, line)
         if self._quote not in line:
             return [*map(str.strip, line.split() if delimiter == " " else line.split(delimiter))]
+        return [_without_text_guard(cell.strip()).strip() for cell in self._unquoted(number, line)]
+
+    def _unquoted(self, number: int, line: str) -> list[str]:
+        """The cells of a row whose quotes may enclose cells, or be part of their text."""
+        taken, plain, fault = [(number, line)], line.split(self._delimiter), None
         try:
             cells = next(csv.reader([line.rstrip() + "\n"], self._dialect))
             if cells[-1].endswith("\n"):
                 # Strict, since an unclosed quote would swallow the rows after it.
-                cells = next(csv.reader(self._continued(number, line), self._dialect, strict=True))
+                cells = next(csv.reader(self._continued(taken), self._dialect, strict=True))
+            elif len(cells) == len(plain):
+                # In "Weird Al" Yankovic the quotes are text, which the csv module would drop.
+                pairs = zip(cells, plain, strict=True)
+                return [cell if self._in_quotes(raw.strip()) else raw for cell, raw in pairs]
+            elif self._delimiter != "\t" or len(plain) != self._width:
+                return cells
+            # Without its quotes, the first line would have too few cells for a row, or too many.
+            if not len(cells) <= len(plain) <= (self._width or len(plain)):
+                return cells
         except csv.Error as error:
-            raise InputError(
-                f"{self._text.name}, line {number}: a quote opens here and is not closed "
-                f"properly ({error})"
-            ) from None
-        return [_without_text_guard(cell.strip()).strip() for cell in cells]
+            fault = f"a quote opens here and is not closed properly ({error})"
+        if self._may_be_text(taken):
+            if self._format == "tsv":
+                self._waiting.extendleft(reversed(taken[1:]))
+                return plain
+            mark = f" --delimiter {self._delimiter!r}" * (self._delimiter != "\t")
+            fault = (
+                "a quote opens here and takes in what look like other cells; give --format tsv"
+                f"{mark} if it is part of the text, or --format csv if they are one cell"
+            )
+        if fault:
+            raise InputError(f"{self._text.name}, line {number}: {fault}")
+        return cells
+
+    def _may_be_text(self, taken: list[tuple[int, str]]) -> bool:
+        """Whether the quote that opens in the first of these lines may be a stray one."""
+        lines = [line for _, line in taken]
+        return self._format != "csv" and layout.are_rows(lines, self._delimiter)
+
+    def _in_quotes(self, cell: str) -> bool:
+        quote = self._quote
+        return cell[:1] == quote == cell[-1:] and quote not in cell[1:-1].replace(2 * quote, "")
 
     def _quoted_cell(self, match: re.Match[str]) -> str:
         """A list of numbers that fills a cell is one cell, though its writer did not quote it."""
@@ -202,9 +239,13 @@ class _Splitter:
         if self._delimiter == " " and len(line.split(None, 2 * MOST_COLUMNS)) > 2 * MOST_COLUMNS:
             raise self._text.too_wide(number, MOST_COLUMNS)
 
-    def _continued(self, number: int, line: str) -> Iterator[str]:
-        """The lines of a row whose quoted cell has line breaks, under the limits of one line."""
-        size, fields = 0, 0
+    def _continued(self, taken: list[tuple[int, str]]) -> Iterator[str]:
+        """The lines of a row whose quoted cell has line breaks, under the limits of one line.
+
+        `taken` has the first of them, and gains those that show whether the quote is a stray one.
+        """
+        [(number, line)], size, fields = taken, 0, 0
+        place = number
         while True:
             if (size := size + len(line) + 1) > LONGEST_LINE:
                 raise csv.Error(f"the row is longer than the limit of {LONGEST_LINE:,} characters")
@@ -214,11 +255,15 @@ class _Splitter:
             ):
                 raise self._text.too_wide(number, MOST_COLUMNS)
             yield line + "\n"
+            if place - number + 1 == _LINES_JUDGED and self._may_be_text(taken):
+                return
             if not self._waiting:
                 if (following := next(self._chunks, None)) is None:
                     return
                 self._waiting.extend(enumerate(following[1].split("\n"), following[0]))
-            line = self._waiting.popleft()[1]
+            place, line = self._waiting.popleft()
+            if len(taken) < _LINES_JUDGED:
+                taken.append((place, line))
 
 
 def _without_text_guard(cell: str) -> str:
