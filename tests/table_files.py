@@ -333,8 +333,8 @@ ASKED = {
         )
         for names, header, keys in [
             ("wavelengths", "sample,400,410,420", ["s1", "s2", "s3", "s4"]),
-            ("wavelengths with fractions", "sample,400.5,410.5,420.5", list("abcd")),
-            ("falling doses", "compound,8,4,2", list("abcd")),
+            ("wavelengths with fractions", "sample,400.0,400.5,401.0", list("abcd")),
+            ("doses", "compound,2,4,8", list("abcd")),
         ]
     },
     "two wavelengths as names": (

@@ -21,6 +21,8 @@ _HEX = re.compile(r"[0-9a-fA-F]+")
 # A number with a sign of percent or currency, or in brackets.
 _MARKED_NUMBER = re.compile(r"\W{0,2}\d[\d.,]*\W{0,2}")
 _BRACKETED = re.compile(r"\(\d[\d.,]*\)")
+# 400.0 and 400.5 are wavelengths or the like, and no family of their own. R writes X400.5.
+_MEASURE_NAME = re.compile(r"X?\d+[.,]\d+")
 # Fewer columns of zeros and ones than this are taken for flags.
 _FEWEST_BITS = 8
 
@@ -154,6 +156,8 @@ def _may_be_checksum(column: Candidate) -> bool:
 
 def _family(columns: list[Candidate], table: Table) -> list[Candidate]:
     """The largest set of columns named like x0, x1 and x2, in the order of their numbers."""
+    if any(_MEASURE_NAME.fullmatch(column.name) for column in columns):
+        return []
     stems = {c: c.name.rstrip("0123456789") for c in columns if re.search(r"[0-9]$", c.name[-1:])}
     [(stem, count)] = Counter(map(str.casefold, stems.values())).most_common(1) or [("", 0)]
     family = [c for c in stems if stems[c].casefold() == stem and count > 1 and table.headed]

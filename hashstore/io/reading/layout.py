@@ -81,7 +81,8 @@ def find_delimiter(sample: list[str], form: str | None) -> str:
 
 def are_rows(lines: list[str], delimiter: str) -> bool:
     """Whether the lines that a quote would join look like rows, each with its own cells."""
-    if lines[1:] and delimiter not in "".join(lines[1:]):
+    marks = lines[0].count(delimiter)
+    if lines[1:] and marks not in [line.count(delimiter) for line in lines[1:]]:
         return False
     first, *others = (line.split(delimiter) for line in lines if line.strip())
     alike = [row for row in others if len(row) == len(first) > 1]

@@ -105,7 +105,6 @@ def read_word_vectors(text: Text, head: str, settings: Settings) -> Table:
 
 def read_fps(text: Text, options: ReadOptions, settings: Settings) -> Table:
     """chemfp's format: a header, then hex with each byte's lowest bit first, a tab and an id."""
-
     bits, first = None, ["", ""]
     for number, line in text.lines():
         if declared := re.match(r"#num_bits=\s*(\S*)", line):
@@ -130,7 +129,6 @@ def read_fps(text: Text, options: ReadOptions, settings: Settings) -> Table:
     digits, width = 2 * -(-(settings.bits or 0) // 8), max(len(first), 2)
 
     def rows() -> Iterator[tuple[int, Any]]:
-        rest: list[Any]
         for number, line in text.lines():
             if not line.strip() or line.startswith("#"):
                 continue
@@ -142,9 +140,9 @@ def read_fps(text: Text, options: ReadOptions, settings: Settings) -> Table:
                 fault = f"expected {digits} hex digits, a tab and an id, found {shown(line)}"
             if len(rest) != width - 1:
                 rest, further = (rest + [""] * width)[: width - 1], rest[width - 1 :]
-            rest.insert(1, code)
-            rest.append(further)
-            yield number, Bad(fault) if fault else rest
+            cells: list[Any] = [*rest, further]
+            cells.insert(1, code)
+            yield number, Bad(fault) if fault else cells
 
     def blocks(wanted: list[int]) -> Iterator[Block]:
         """Any line may have more fields than the first. Those are the last cell of its row."""

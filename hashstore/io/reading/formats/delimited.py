@@ -94,6 +94,11 @@ class _Splitter:
         self._dialect = csv.reader(
             [], delimiter=delimiter, quotechar=quote, skipinitialspace=True
         ).dialect
+        # In "Weird Al" Yankovic the quotes are text, which the csv module would drop.
+        mark = re.escape(delimiter)
+        self._partly_quoted = re.compile(
+            f"{mark} *+{quote}(?:[^{quote}]++|{quote * 2})*+{quote}(?!\\s*(?:{mark}|$))"
+        ).search
         self._chunks = text.chunks()
         self._waiting: deque[tuple[int, str]] = deque()
 
@@ -178,31 +183,31 @@ class _Splitter:
             line = layout.BRACKETED_NUMBERS.sub(self._quoted_cell, line)
         if self._quote not in line:
             return [*map(str.strip, line.split() if delimiter == " " else line.split(delimiter))]
-        return [_without_text_guard(cell.strip()).strip() for cell in self._unquoted(number, line)]
+        cells = list(map(str.strip, self._unquoted(number, line)))
+        return list(map(_without_text_guard, cells)) if '="' in "".join(cells) else cells
 
     def _unquoted(self, number: int, line: str) -> list[str]:
         """The cells of a row whose quotes may enclose cells, or be part of their text."""
-        taken, plain, fault = [(number, line)], line.split(self._delimiter), None
+        taken, fault, plain_width = [(number, line)], None, line.count(self._delimiter) + 1
         try:
             cells = next(csv.reader([line.rstrip() + "\n"], self._dialect))
             if cells[-1].endswith("\n"):
                 # Strict, since an unclosed quote would swallow the rows after it.
                 cells = next(csv.reader(self._continued(taken), self._dialect, strict=True))
-            elif len(cells) == len(plain):
-                # In "Weird Al" Yankovic the quotes are text, which the csv module would drop.
-                pairs = zip(cells, plain, strict=True)
-                return [cell if self._in_quotes(raw.strip()) else raw for cell, raw in pairs]
-            elif self._delimiter != "\t" or len(plain) != self._width:
-                return cells
-            # Without its quotes, the first line would have too few cells for a row, or too many.
-            if not len(cells) <= len(plain) <= (self._width or len(plain)):
+                # Without its quotes, the first line would have too few cells, or too many.
+                if not len(cells) <= plain_width <= (self._width or plain_width):
+                    return cells
+            elif len(cells) == plain_width and self._partly_quoted(self._delimiter + line):
+                pairs = zip(cells, line.split(self._delimiter), strict=True)
+                return [r if self._partly_quoted(self._delimiter + r) else c for c, r in pairs]
+            elif self._delimiter != "\t" or not len(cells) < plain_width == self._width:
                 return cells
         except csv.Error as error:
             fault = f"a quote opens here and is not closed properly ({error})"
         if self._may_be_text(taken):
             if self._format == "tsv":
                 self._waiting.extendleft(reversed(taken[1:]))
-                return plain
+                return line.split(self._delimiter)
             mark = f" --delimiter {self._delimiter!r}" * (self._delimiter != "\t")
             fault = (
                 "a quote opens here and takes in what look like other cells; give --format tsv"
@@ -216,10 +221,6 @@ class _Splitter:
         """Whether the quote that opens in the first of these lines may be a stray one."""
         lines = [line for _, line in taken]
         return self._format != "csv" and layout.are_rows(lines, self._delimiter)
-
-    def _in_quotes(self, cell: str) -> bool:
-        quote = self._quote
-        return cell[:1] == quote == cell[-1:] and quote not in cell[1:-1].replace(2 * quote, "")
 
     def _quoted_cell(self, match: re.Match[str]) -> str:
         """A list of numbers that fills a cell is one cell, though its writer did not quote it."""
@@ -245,7 +246,6 @@ class _Splitter:
         `taken` has the first of them, and gains those that show whether the quote is a stray one.
         """
         [(number, line)], size, fields = taken, 0, 0
-        place = number
         while True:
             if (size := size + len(line) + 1) > LONGEST_LINE:
                 raise csv.Error(f"the row is longer than the limit of {LONGEST_LINE:,} characters")
@@ -255,20 +255,20 @@ class _Splitter:
             ):
                 raise self._text.too_wide(number, MOST_COLUMNS)
             yield line + "\n"
-            if place - number + 1 == _LINES_JUDGED and self._may_be_text(taken):
-                return
             if not self._waiting:
                 if (following := next(self._chunks, None)) is None:
                     return
                 self._waiting.extend(enumerate(following[1].split("\n"), following[0]))
             place, line = self._waiting.popleft()
-            if len(taken) < _LINES_JUDGED:
+            if len(taken) <= _LINES_JUDGED:
                 taken.append((place, line))
+                if len(taken) > _LINES_JUDGED and self._may_be_text(taken):
+                    return
 
 
 def _without_text_guard(cell: str) -> str:
     """Exporters write ="007" so that a spreadsheet keeps the zeros."""
-    return cell[2:-1] if cell.startswith('="') and cell.endswith('"') else cell
+    return cell[2:-1].strip() if cell.startswith('="') and cell.endswith('"') else cell
 
 
 def _is_comment(cells: list[str], line: int) -> bool:
