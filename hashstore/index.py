@@ -152,8 +152,8 @@ class Index(Generic[Item]):
         Args:
             table: A pandas or polars DataFrame, anything with `__arrow_c_stream__` (a pyarrow
                 Table, a DuckDB relation), or the path of a file that `hashstore add` reads.
-            item: The column of items, or a list of the columns of a vector. By default it is
-                found by its name or contents, as the command line finds it.
+            item: The column of items, or a list of the columns of a vector's numbers or a code's
+                bits. By default it is found by its name or contents, as the command line finds it.
             key: The column of keys, found likewise. "none" gives automatic keys.
             payload: The columns that make up each row's payload, a dict. The default is all the
                 others. If the only other column is named "payload", each of its values is a whole

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import os
+import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
@@ -109,7 +110,14 @@ class Store:
         access = Access(
             bool(readonly or immutable), bool(immutable), float(timeout), bool(auto_compact)
         )
-        self._attach(Catalog(_checked_path(path), access))
+        folder = _checked_path(path)
+        if os.fsdecode(path) == ":memory:":
+            warnings.warn(
+                'a store is always on disk, so ":memory:" names a folder; for a throwaway store '
+                'use tempfile.TemporaryDirectory(), and for this folder "./:memory:"',
+                stacklevel=3,
+            )
+        self._attach(Catalog(folder, access))
 
     def _attach(self, catalog: Catalog) -> None:
         self._catalog = catalog

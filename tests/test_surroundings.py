@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -191,3 +192,14 @@ def test_an_index_too_large_to_compact_in_a_write_only_advises(store, monkeypatc
     index.delete(99)
     assert index.info().deleted_rows == 1
     assert "compact()" in index.info().advice[0]
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="Windows has no such folder")
+@pytest.mark.parametrize("path", [":memory:", Path(":memory:")])
+def test_a_store_called_memory_warns_that_it_is_on_disk(tmp_path, monkeypatch, path):
+    monkeypatch.chdir(tmp_path)
+    with pytest.warns(UserWarning, match="always on disk") as warned, hashstore.open(path) as store:
+        store.codes("i", 8).add("0f", "a")
+    assert warned[0].filename == __file__
+    with hashstore.open("./:memory:") as store:
+        assert "a" in store["i"]

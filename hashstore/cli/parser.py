@@ -44,6 +44,13 @@ class UsageError(Exception):
     """A mistake in the arguments that is found only after they have been parsed."""
 
 
+class _ItemColumn(argparse.Action):
+    """Also keeps the flag, which tells the bits of a code from the numbers of a vector."""
+
+    def __call__(self, parser: Any, namespace: Any, value: Any, flag: str | None = None) -> None:
+        namespace.item_column, namespace.item_flag = value, flag
+
+
 def _ranged(convert: Callable[[str], Any], low: float, high: float, expected: str) -> Any:
     def parse_number(text: str) -> Any:
         try:
@@ -199,7 +206,8 @@ def _reading(parser: Parser) -> None:
     option("--format", choices=_FORMATS, metavar="FORMAT", help=", ".join(_FORMATS))
     option(
         "--code-column", "--vector-column", "--object-column", dest="item_column", metavar="COLUMN",
-        help="a name, or a number from 1; FIRST:LAST for a vector spread over columns",
+        action=_ItemColumn,
+        help="a name, or a number from 1; FIRST:LAST for a column for each number or bit",
     )  # fmt: skip
     option("--key-column", metavar="COLUMN", help="a name, a number from 1, or 'none'")
     option(
