@@ -49,9 +49,8 @@ def test_codes_of_one_word_store_no_planes(store):
 
 def test_an_index_of_format_1_gains_planes_only_when_it_is_compacted(store):
     codes, index = clustered_codes(10_000, 256), store.codes("codes", 256)
-    with index._files.writing() as turn:
-        draft = turn.draft
-        draft.manifest.format = 1
+    with index._files.writing() as turn, turn.opened():
+        turn.draft.manifest.format = 1
         index.add(codes[0])
     index.add_many(codes[1:])
     before = index.search_many(codes[:3], method="scan")

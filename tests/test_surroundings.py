@@ -156,6 +156,8 @@ def churn(index, rounds, rows=20_000):
     for _ in range(rounds):
         codes = rng.integers(0, 2**63, rows)
         index.add_many(codes, [f"key {number}" for number in range(rows)], replace=True)
+        if worker := index._engine.keeper._worker:
+            worker.join()
         sizes.append(index.info().size_bytes)
     assert index.search(codes[7], 1) == [("key 7", 0, None)]
     return sizes

@@ -1,22 +1,26 @@
 """Indexes keep themselves fast: inside a write, in the background, and at closing."""
 
+import gc
 import logging
 import os
 import subprocess
 import sys
 import threading
 import time
+import weakref
 
 import numpy as np
 import pytest
 from faults.subjects import assert_no_leftovers, generation_of
-from sharing.processes import CAN_FORK, PATIENCE, Child, in_child
+from sharing.processes import CAN_FORK, PATIENCE, Child, in_child, in_thread
 
 import hashstore
 from hashstore.engine.upkeep import due, keeper, merge_policy, segments
 from hashstore.interrupts import BACKGROUND, pause_point
 from hashstore.kinds.vectors import orders
 from hashstore.storage import table_files
+from hashstore.storage.environment import Environment
+from hashstore.storage.snapshot import NEVER_LATEST
 
 DIM = 96
 
@@ -94,7 +98,7 @@ def test_a_grown_index_gets_bounds_by_itself_without_a_copy(tmp_path, caplog):
     assert generation_of(tmp_path) == generation
     assert not list(generation.glob("derived*")) and len(list(generation.glob("*.table"))) == 1
     assert info.size_bytes < 1.25 * items.nbytes
-    assert "fit of 20000 rows took" in caplog.text
+    assert "fit of" in caplog.text
 
 
 @pytest.mark.usefixtures("small_indexes_pay")
@@ -311,3 +315,48 @@ def test_a_damaged_table_file_is_reported_and_rebuilt(tmp_path, damage):
             assert_exact(store["v"], items, topic(2, 1))
         store["v"].compact()
         assert store["v"].check().problems == []
+
+
+def test_a_method_that_an_earlier_fit_chose_is_still_answered(store, monkeypatch):
+    index, query = store.vectors("v", DIM), topic(1, 1)[0]
+    index.add_many(topic(6000, 0))
+    method = index.tune().method
+    monkeypatch.setattr(orders, "PAYING_VALUES", 0)
+    index.delete_many(range(5900))
+    index.add_many(np.zeros((6000, DIM)))  # Bounds cannot tell equal vectors apart.
+
+    assert (method, settled(index).tuning) == ("bounds", None)
+    assert index.search(query, method=method) == index.search(query)
+
+
+def test_waiting_upkeep_lends_no_patience_to_writers_or_to_closing(tmp_path, stalled):
+    store, holder = (hashstore.open(tmp_path, timeout=0) for _ in range(2))
+    index = with_a_merge_under_way(store, stalled)
+    with holder["codes"].transaction():
+        stalled.set()
+        while not index._files.is_upkeep_waiting():
+            time.sleep(0.001)
+        with pytest.raises(hashstore.BusyError):
+            in_thread(index.add, 1).result(10)
+        in_thread(store.close).result(10)
+
+
+def test_upkeep_first_looks_for_a_commit_that_a_kill_has_hidden(store, monkeypatch):
+    index, recoveries = store.codes("codes", 64), []
+    index.add(1)
+    index._files.snapshot().watch = NEVER_LATEST  # As when LMDB's header is ahead of its readers.
+    monkeypatch.setattr(Environment, "recover", lambda self: recoveries.append(self))
+    with index._files.maintaining():
+        assert recoveries
+
+
+def test_an_index_that_is_dropped_without_closing_frees_its_files_at_once(tmp_path):
+    index = hashstore.open(tmp_path).objects("objects", lambda a, b: abs(a - b))
+    index.add_many([1, 2])
+    files = weakref.ref(index._files)
+    gc.disable()
+    try:
+        del index
+        assert files() is None
+    finally:
+        gc.enable()

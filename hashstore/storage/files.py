@@ -289,6 +289,10 @@ class IndexFiles:
         locks = self._writer_lock, self._maintenance_lock
         return bool(self._turn) or holds_lmdb_lock() or any(lock.is_wanted_here() for lock in locks)
 
+    def is_upkeep_waiting(self) -> bool:
+        """Whether this process's background work is waiting for another writer."""
+        return self._writer_lock.upkeep_holds() == [False]
+
     def require_no_transaction(self) -> None:
         if self._entered_turn():
             raise InputError("compact, tune and drop cannot be called inside a transaction")
@@ -462,6 +466,10 @@ class IndexFiles:
         seconds = self.access.timeout if timeout is None else timeout
         with self._maintenance_lock.held(seconds, outwaits_upkeep=timeout is None) as hold:
             self.move_to_current()
+            if not self.snapshot().is_last_in_lmdb():
+                # A killed holder's last commit may still be hidden. Taking the lock shows it.
+                with self.exclusive(timeout):
+                    pass
             self._sweep_generations()
             yield hold
         disk.discard_postponed()

@@ -23,6 +23,7 @@ _SHORTEST_PAUSE, _LONGEST_PAUSE = 0.0001, 0.004
 _SECONDS_BEFORE_QUEUEING, _FIRST_PAUSE_BEFORE_QUEUEING = 0.05, 0.001
 
 _LOOKS_AT_THE_QUEUE = 8
+_SECONDS_FOR_UPKEEP = 0.25
 
 # Every hold that has files open, by its id.
 _holds: dict[int, ref[Hold]] = {}
@@ -46,6 +47,7 @@ class Hold:
 
     _lock = _queue = -1
     _inode = 0
+    is_held = False
     thread: int | None = None  # The one that holds the lock or waits for it.
 
     def __init__(self, path: str, queue_path: str) -> None:
@@ -94,6 +96,7 @@ class Hold:
             # makes turns less fair.
             try:
                 if os.stat(self.path).st_ino == self._inode:
+                    self.is_held = True
                     return True
             except FileNotFoundError:
                 pass
@@ -110,9 +113,9 @@ class Hold:
         return True
 
     def release(self) -> None:
-        self.thread = None
         if self._lock >= 0:
             system.unlock(self._lock)
+        self.thread, self.is_held = None, False
 
     def close(self) -> None:
         """Closing the files lets go of the lock too, should Ctrl-C have cut its release short."""
@@ -152,10 +155,10 @@ class Lock:
                     f"{self._holder}, in this very thread, so waiting would not help; "
                     "try again when that call or transaction has ended"
                 )
-            while outwaits_upkeep and self._is_wanted_by(BACKGROUND, hold):
-                if hold.wait_in_turn(1.0):
+            while outwaits_upkeep and self._is_only_upkeep_in_the_way(hold):
+                if hold.wait_in_turn(_SECONDS_FOR_UPKEEP):
                     return hold
-            if hold.wait_in_turn(timeout):
+            if hold.wait_in_turn(timeout):  # With no time at all, it still tries once more.
                 return hold
             raise BusyError(
                 f"{self._holder} for more than {timeout:g} s; "
@@ -184,14 +187,28 @@ class Lock:
 
     def is_wanted_here(self, beside: Hold | None = None) -> bool:
         """Whether the calling thread holds this lock or waits for it, through any handle."""
-        return self._is_wanted_by([get_ident()], beside)
+        return any(hold is not beside for hold in self._holds_of([get_ident()]))
 
-    def _is_wanted_by(self, threads: Container[int | None], beside: Hold | None) -> bool:
-        for reference in list(_holds.values()):
-            hold = reference()
-            if hold and hold.thread in threads and hold.path == self._path and hold is not beside:
-                return True
-        return False
+    def upkeep_holds(self) -> list[bool]:
+        """For each of this process's background threads that wants the lock, whether it has it."""
+        return [hold.is_held for hold in self._holds_of(BACKGROUND)]
+
+    def _is_only_upkeep_in_the_way(self, hold: Hold) -> bool:
+        holds = self.upkeep_holds()
+        if not holds or any(holds):
+            return bool(holds)
+        if hold.try_lock():  # It is free, and upkeep is next in line.
+            hold.release()
+            hold.thread = get_ident()
+            return True
+        time.sleep(_LONGEST_PAUSE)  # Upkeep may have just taken it.
+        return self.upkeep_holds() != holds
+
+    def _holds_of(self, threads: Container[int | None]) -> list[Hold]:
+        every = (reference() for reference in list(_holds.values()))
+        return [
+            hold for hold in every if hold and hold.thread in threads and hold.path == self._path
+        ]
 
     def _new_hold(self) -> Hold:
         if not os.path.isdir(self._directory) and os.path.isdir(self._directory.parent):

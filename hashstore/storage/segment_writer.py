@@ -6,6 +6,7 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager
 from typing import Any
 
+from hashstore.errors import BusyError
 from hashstore.storage import table_files
 from hashstore.storage.draft import drafting
 from hashstore.storage.environment import Change
@@ -74,6 +75,8 @@ class SegmentWriter:
         """
         new, planned = self.entry, self._snapshot
         with self._exclusive() as generation, drafting(generation) as draft:
+            if draft.manifest.last_segment != new.id - 1:
+                raise BusyError("the segments changed while one was being built")
             entries = draft.base.stored_segments.value.entries
             kept = [entry for entry in entries if entry.start < new.start]
             changes = [

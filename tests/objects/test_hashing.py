@@ -7,7 +7,8 @@ import pytest
 
 from hashstore import kernels
 from hashstore.engine.search.request import Request
-from hashstore.engine.tables.building import TableSource, build_table
+from hashstore.engine.search.selection import Selection
+from hashstore.engine.tables.building import TableSource, build_table, hash_tables
 from hashstore.kinds.objects import family, hierarchy, whitening
 from hashstore.kinds.objects.descent import Descent, Ladder
 from hashstore.kinds.objects.hierarchy import Level
@@ -78,7 +79,7 @@ def test_tables_and_tail_give_the_rows_that_collide(tail_start):
         postings = np.empty(tail_start, np.int64)
         kernels.objects.dbh.fill_postings(derived[:tail_start], key, 2, postings)
         built.append(build_table(TableSource(2, lambda a, b, p=postings: p[a:b]), tail_start))
-    tables = np.array([[(table.address, 2, table.postings, 0) for table in built]])
+    tables = hash_tables((table, 0) for table in built)[None]
 
     def collides(differing):
         return any(
@@ -92,7 +93,10 @@ def test_tables_and_tail_give_the_rows_that_collide(tail_start):
         for row, differing in enumerate((derived[:, : family.WORDS] ^ signature).tolist())
         if row >= 4 and row not in excluded and row != 5 and collides(differing)
     ]
-    request, dead = Request(1, math.inf, listed=excluded), np.array([0b1111], np.uint64)
+    request, dead = (
+        Request(1, math.inf, selection=Selection(excluded)),
+        np.array([0b1111], np.uint64),
+    )
     candidates = Candidates(derived, dead, request, signature, np.array([5]))
     found = candidates.gather([Level(math.inf, keys)], 0, tables, tail_start)
     assert 50 < len(expected) < 400

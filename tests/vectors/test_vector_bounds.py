@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 import hashstore
 from hashstore.engine.rows import codec
-from hashstore.kinds.vectors import outline_tables
+from hashstore.kinds.vectors import orders, outline_tables
 
 MAGNITUDES = {"float32": [1, 1e-42, 1e-20, 1e17, 1e36], "float16": [1, 1e-6, 3e3], "uint8": [20]}
 
@@ -110,12 +110,16 @@ def test_where_bounds_rule_out_little_the_scan_answers(store):
     assert found == index.search_many(vectors[:20], 3, method="scan")
 
 
-def test_info_advises_tuning_until_it_is_done(store):
-    index = store.vectors("v", 1024, dtype="float16")
-    index.add_many(np.ones((4000, 1024)))
-    assert index.info().advice == ()
-    index.add_many(np.ones((100, 1024)))
-    assert "tune() would let exact searches skip" in index.info().advice[0]
+def test_info_says_that_a_fit_is_due_until_it_is_done(tmp_path, monkeypatch):
+    with hashstore.open(tmp_path) as store, monkeypatch.context() as patch:
+        patch.setattr(orders, "PAYING_VALUES", 1 << 40)
+        store.vectors("v", 512, dtype="float16").add_many(np.ones((4100, 512)))
+        patch.undo()
+        store["v"]._engine.keeper._process = None  # As if another process had written them.
+        assert "fit to the vectors is due" in store["v"].info().advice[0]
+    with hashstore.open(tmp_path) as store:
+        store["v"].add(np.ones(512))
+    assert hashstore.open(tmp_path)["v"].info().advice == ()
 
 
 def test_an_unknown_stored_method_is_a_newer_format(tmp_path):
@@ -124,12 +128,12 @@ def test_an_unknown_stored_method_is_a_newer_format(tmp_path):
         index.add_many(embeddings(100, 0))
         index.tune(recall=0.5, k=1, method="cells")
         fields = codec.decode(index._files.snapshot().tuning.value)
-        fields["model"]["hashing"]["method"] = "graph"
+        fields["model"]["hashing"]["method"] = "forest"
         with index._files.writing() as turn:
             draft = turn.draft
             draft.set_tuning(codec.encode(fields))
         for call in (lambda v: index.search(v, 1, recall=0.5), index.add):
-            with pytest.raises(hashstore.FormatVersionError, match="method 'graph'"):
+            with pytest.raises(hashstore.FormatVersionError, match="method 'forest'"):
                 call(np.ones(128))
         index.tune(method="scan")
         assert len(index.search(np.ones(128))) == 10

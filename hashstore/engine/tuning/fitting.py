@@ -30,7 +30,7 @@ from hashstore.engine.search.request import (
 )
 from hashstore.engine.upkeep.rewrite import Retuning, rewrite
 from hashstore.engine.upkeep.segments import build_segment
-from hashstore.errors import CorruptionError
+from hashstore.errors import CorruptionError, FormatVersionError
 from hashstore.interrupts import interruptible
 from hashstore.reports import TuneReport
 from hashstore.storage.draft import drafting
@@ -126,7 +126,9 @@ def fit_and_install(
         summary = {"method": fitted.report.method} | _stated(goal) | fitted.report.parameters
         fields = {"goal": list(goal), "summary": summary if fitted.has_summary else None}
         encoded = codec.encode(fields | {"model": fitted.model})
-    is_plain = not snapshot.tuning.problem and not kind.derived_bytes(snapshot)
+    is_plain = False
+    with contextlib.suppress(CorruptionError, FormatVersionError):
+        is_plain = not kind.derived_bytes(snapshot)
     in_place = fitted.in_place and is_plain and manifest.rows <= MAX_SEGMENT_ROWS
     if fitted.same_tables or (in_place and not manifest.rows):
         with files.exclusive() as current, drafting(current) as draft:
@@ -157,8 +159,8 @@ def stored_tuning(snapshot: Snapshot, build: Callable[[Goal, dict[str, Any]], T]
 
 
 def sound_tuning(snapshot: Snapshot, build: Callable[[Goal, dict[str, Any]], T]) -> T | None:
-    """As `stored_tuning`, but None for a damaged one, which a tuner is about to replace."""
-    with contextlib.suppress(CorruptionError):
+    """As `stored_tuning`, but None for a damaged or newer one, which only a tuner can replace."""
+    with contextlib.suppress(CorruptionError, FormatVersionError):
         return stored_tuning(snapshot, build)
     return None
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import atexit
+import math
 import threading
 import time
 from collections.abc import Callable
@@ -35,10 +36,14 @@ class Worker:
     def is_at_work(self) -> bool:
         return self._thread.is_alive()
 
-    def join(self) -> None:
-        """Wait until it ends. Ctrl-C ends the wait."""
+    def join(self, seconds: float = math.inf) -> bool:
+        """Wait until it ends, and say whether it has. Ctrl-C ends the wait."""
+        deadline = time.monotonic() + seconds
         while self.is_at_work() and self._thread is not threading.current_thread():
+            if time.monotonic() > deadline:
+                return False
             time.sleep(_POLL_SECONDS)
+        return True
 
     def _run(self, work: Callable[[Worker], object]) -> None:
         thread = threading.get_ident()

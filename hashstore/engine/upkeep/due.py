@@ -12,7 +12,7 @@ from hashstore.engine.rows import records
 from hashstore.engine.tuning.fitting import fit_and_install
 from hashstore.engine.upkeep import merge_policy
 from hashstore.engine.upkeep.rewrite import rewrite
-from hashstore.engine.upkeep.segments import has_graphs, merge
+from hashstore.engine.upkeep.segments import merge
 from hashstore.storage.files import IndexFiles
 from hashstore.storage.snapshot import Snapshot, per_segments
 from hashstore.storage.tables import MAX_SEGMENT_ROWS
@@ -35,7 +35,7 @@ class Job(NamedTuple):
 def is_due(snapshot: Snapshot, kind: Kind, auto_compact: bool) -> bool:
     """Whether there may be a job. Every commit asks."""
     manifest = snapshot.manifest
-    tail_start, is_untidy = _state(snapshot, kind, kind.wants_graphs(snapshot))
+    tail_start, is_untidy = _state(snapshot, kind.wants_graphs(snapshot))
     return (
         is_untidy
         or merge_policy.tail_is_due(manifest.rows - tail_start, manifest.rows)
@@ -69,7 +69,7 @@ def next_job(
     span = merge_policy.next_segment(sizes, manifest.rows - snapshot.tail_start, allowed)
     if settles and merge_policy.is_unsettled(sizes, manifest.rows):
         span = 0, manifest.rows
-    start = _first_outdated_row(snapshot, kind)
+    start = _first_outdated_row(snapshot, kind.wants_graphs(snapshot))
     if start is not None and manifest.rows - start <= allowed:
         span = min(start, span[0]) if span else start, manifest.rows
     may_fit = written is None or (written >= _FEWEST_ROWS_TO_FIT and live <= in_proportion)
@@ -104,18 +104,20 @@ def _sizes(snapshot: Snapshot) -> list[int]:
     return [entry.stop - entry.start for entry in snapshot.stored_segments.value.entries]
 
 
-def _first_outdated_row(snapshot: Snapshot, kind: Kind) -> int | None:
+def _first_outdated_row(snapshot: Snapshot, wants_graphs: bool) -> int | None:
     """Where the first segment starts that lacks graphs which are wanted, or has unwanted ones."""
     entries, total = snapshot.stored_segments.value.entries, snapshot.manifest.rows
     for entry in entries:
-        is_wanted = has_graphs(kind, snapshot, entry.stop - entry.start)
+        is_wanted = wants_graphs and entry.stop - entry.start >= items.FEWEST_ROWS
         if bool(entry.graphs) != is_wanted and total - entry.start <= MAX_SEGMENT_ROWS:
             return entry.start
     return None
 
 
 @per_segments()
-def _state(snapshot: Snapshot, kind: Kind, wants_graphs: bool) -> tuple[int, bool]:
+def _state(snapshot: Snapshot, wants_graphs: bool) -> tuple[int, bool]:
     """Where the tail starts, and whether the segments need work whatever its length."""
     is_unmerged = merge_policy.next_segment(_sizes(snapshot), 0, MAX_SEGMENT_ROWS) is not None
-    return snapshot.tail_start, is_unmerged or _first_outdated_row(snapshot, kind) is not None
+    return snapshot.tail_start, is_unmerged or _first_outdated_row(
+        snapshot, wants_graphs
+    ) is not None

@@ -8,6 +8,7 @@ finds that it is still due.
 from __future__ import annotations
 
 import contextlib
+import math
 import time
 from collections.abc import Iterator
 
@@ -28,6 +29,9 @@ _SECONDS_AFTER_BUSY = 0.05
 _SECONDS_BETWEEN_LOOKS = 0.02
 # How long a bulk load, or closing, waits for other upkeep to give way.
 _SECONDS_TO_TAKE_OVER = 3.0
+_LEAST_PATIENCE = 1.0
+# Enough for a compaction, a fit and their merges. Other writers could otherwise add jobs for ever.
+_MOST_JOBS_AT_CLOSING = 4
 
 
 class Keeper:
@@ -41,10 +45,12 @@ class Keeper:
         self._process: object = None
         self._written = 0
         self._next_attempt = self._next_long_job = 0.0
+        self._jobs_left = math.inf
 
     def after_commit(self, written: int) -> None:
         if self._process is not PROCESS[0]:
             self._process, self._written, self._worker = PROCESS[0], 0, None
+            self._jobs_left = math.inf
         self._written += written
         files = self._files
         try:
@@ -60,7 +66,7 @@ class Keeper:
         files, worker = self._files, self._worker
         if self._process is not PROCESS[0]:
             return
-        self._process = None
+        self._process, self._jobs_left = None, _MOST_JOBS_AT_CLOSING
         try:
             # Upkeep may be waiting for the very call that this one has interrupted.
             if files.is_in_use_here() or is_loading():
@@ -68,7 +74,8 @@ class Keeper:
             settles = _is_bulk(self._written, files.snapshot().manifest.rows)
             if worker is not None:
                 worker.must_stop = settles  # Its segment would only be merged again.
-                worker.join()
+                if not self._outwait(worker):
+                    return
             is_due = due.is_due(files.snapshot(), self._kind, files.access.auto_compact)
             if (is_due or settles) and time.monotonic() >= self._next_long_job:
                 self._work(None, _SECONDS_TO_TAKE_OVER * settles, settles=settles)
@@ -77,6 +84,16 @@ class Keeper:
         finally:
             if worker is not None:
                 worker.must_stop = True
+
+    def _outwait(self, worker: Worker) -> bool:
+        """False if another writer keeps it waiting for longer than a write would wait."""
+        patience, since = max(self._files.access.timeout, _LEAST_PATIENCE), time.monotonic()
+        while not worker.join(_SECONDS_BETWEEN_LOOKS):
+            if not self._files.is_upkeep_waiting():
+                since = time.monotonic()
+            elif time.monotonic() > since + patience:
+                return False
+        return True
 
     def _attend(self, written: int, is_bulk: bool) -> None:
         """A bulk load takes over from other upkeep, whose work it would soon replace."""
@@ -111,7 +128,8 @@ class Keeper:
             if self._next_job(written, settles) is None:
                 return True
             with self._files.maintaining(patience) as hold, _yielding(worker, hold):
-                while job := self._next_job(written, settles):
+                while self._jobs_left > 0 and (job := self._next_job(written, settles)):
+                    self._jobs_left -= 1
                     task, began, settles = job.name, time.monotonic(), False
                     job.run()
                     self.failure, seconds = "", time.monotonic() - began

@@ -36,11 +36,6 @@ def plan_tables(
     return SegmentPlan(plan.layout, [*sources, *field_tables.sources(snapshot, start, stop)])
 
 
-def has_graphs(kind: Kind, snapshot: Snapshot, rows: int) -> bool:
-    """Whether a new segment of so many rows would."""
-    return rows >= items.FEWEST_ROWS and kind.wants_graphs(snapshot)
-
-
 def build_segment(
     snapshot: Snapshot,
     start: int,
@@ -50,11 +45,10 @@ def build_segment(
     table_done: Callable[[float], object] = lambda share: None,
 ) -> None:
     """Index rows `start` to `stop`, one table in memory at a time. Needs the maintenance lock."""
-    graphs = has_graphs(kind, snapshot, stop - start) and load(_GRAPH_TABLES).count_for(
-        stop - start
-    )
+    is_wanted = stop - start >= items.FEWEST_ROWS and kind.wants_graphs(snapshot)
+    graphs = load(_GRAPH_TABLES).count_for(stop - start) if is_wanted else 0
     plan = plan_tables(kind, snapshot, start, stop, None, graphs)
-    writer = SegmentWriter(snapshot, start, stop, plan.layout, int(graphs), exclusive)
+    writer = SegmentWriter(snapshot, start, stop, plan.layout, graphs, exclusive)
     key_map = key_map_of(snapshot)
     first, last = key_map.listed_before(start), key_map.listed_before(stop)
     for source in plan.sources:

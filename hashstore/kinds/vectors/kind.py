@@ -123,7 +123,7 @@ class VectorKind(JoinableKind):
         model = sound_tuning(snapshot, Model.load)
         if model is None or not orders.is_due(snapshot, self.space, model, is_merging_all):
             return None
-        return model.goal, self.fitter(model.order)
+        return model.goal, self.fitter(model.next_order())
 
     def fitter(self, order: orders.Order, progress: bool = False) -> Fit:
         def fit(snapshot: Snapshot, goal: Goal) -> Fitted:

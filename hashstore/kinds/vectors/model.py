@@ -125,6 +125,13 @@ class Model:
             | {"bounds_batches": self.bounds_batches, "uses_graph": self.uses_graph}
         )
 
+    def next_order(self) -> Order:
+        """The order for upkeep to carry out, under which no call that works now will raise."""
+        method = self.approximation and self.approximation.method.name
+        chosen = [method, self.outliner and "bounds", self.uses_graph and "graph"]
+        order = self.order._replace(served=sorted({*self.order.served, *filter(None, chosen)}))
+        return order._replace(method=method) if method == "qsrank" else order  # `rank` needs it.
+
     @property
     def outliner_parameters(self) -> dict[str, Any]:
         outliner = self.outliner

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -31,6 +32,8 @@ class Order(NamedTuple):
     seed: int = 0
     projection: Any = None
     queries: np.ndarray | None = None
+    # The methods that earlier fits chose. A search that names one is still answered, if exactly.
+    served: Sequence[str] = ()
 
     def to_store(self) -> list[Any]:
         queries = self.queries

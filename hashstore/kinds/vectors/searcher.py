@@ -48,7 +48,9 @@ def prepare(view: View, space: Space, request: Request, wants_graphs: bool) -> S
     def exact(queries: np.ndarray, threads: int) -> Answers:
         return answer(queries, request, threads)
 
-    if method == "graph" and not wants_graphs:
+    model = None if method in ("auto", "scan") else stored_tuning(view, Model.load)
+    was_served = model is not None and method in model.order.served
+    if method == "graph" and not wants_graphs and not was_served:
         raise InputError(NO_GRAPH)
     if request.recall < 1 and wants_graphs and method in ("auto", "graph"):
         later = partial(_exact, view, space)
@@ -57,6 +59,10 @@ def prepare(view: View, space: Space, request: Request, wants_graphs: bool) -> S
     if method in ("scan", "graph") or (request.recall == 1 and method == "auto"):
         return exact
     model = stored_tuning(view, Model.load)
+    if was_served and not (
+        model and model.approximation and model.approximation.method.name == method
+    ):
+        return exact
     if method != "auto":
         model = tuned_for(model, method, f"method={method!r}")
     plan = model.plan_search(request, view) if model and method != "bounds" else None

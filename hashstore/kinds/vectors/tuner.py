@@ -14,7 +14,7 @@ from hashstore.engine.rows import rows
 from hashstore.engine.rows.order import next_serial
 from hashstore.engine.search.request import Answers
 from hashstore.engine.tuning.calibration import Measurements, Schedule, watched_rank
-from hashstore.engine.tuning.fitting import Fitted, Goal, fewest_queries, recalls, stored_tuning
+from hashstore.engine.tuning.fitting import Fitted, Goal, fewest_queries, recalls, sound_tuning
 from hashstore.errors import InputError
 from hashstore.kernels.vectors.structs import METHOD, SCAN
 from hashstore.kinds.vectors import methods
@@ -119,8 +119,10 @@ def fit(snapshot: Snapshot, goal: Goal, whole: Scanner, order: Order, progress: 
     is_built = model.outliner is not None
     stored = [] if snapshot.stored_segments.problem else snapshot.stored_segments.value.entries
     has_graphs = noted or any(entry.graphs for entry in stored)
-    earlier = None if snapshot.tuning.problem else stored_tuning(snapshot, Model.load)
-    was_built = snapshot.tuning.problem or (earlier and (earlier.outliner or earlier.approximation))
+    earlier = sound_tuning(snapshot, Model.load)
+    was_built = (
+        (earlier.outliner or earlier.approximation) if earlier else snapshot.manifest.tuning_id
+    )
     return Fitted(
         report,
         model.to_fields(),
