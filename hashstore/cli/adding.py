@@ -46,10 +46,11 @@ def add(arguments: Namespace) -> None:
         index, options = None, opening.read_options(arguments)
         options.field_types = dict(arguments.field)
         if arguments.index in store:
+            _require_variants_if_flagged(arguments, store[arguments.index])
             _adopt_stored(settings, store[arguments.index])
             index = opening.open_with_distance(store, arguments)
             options.held_types = indexed_types(index)
-        encoder = encoding.encoder_for_add(arguments, settings)
+        encoder = encoding.encoder_for_add(arguments, settings, index)
         with _open_rows(arguments, encoder, options, settings) as rows:
             is_new = index is None
             if index is None:
@@ -103,9 +104,19 @@ def _flagged_settings(arguments: Namespace) -> Settings:
         raise UsageError(f"{clashes}; an index holds one kind")
     given = {name: getattr(arguments, name) for name in vars(Settings()) if name in vars(arguments)}
     given["metric"] = "tanimoto" if arguments.metric == "jaccard" else arguments.metric
+    if arguments.variants:
+        given["multi"] = True
     settings = Settings(next(iter(flagged), None))
     vars(settings).update(given)
     return settings
+
+
+def _require_variants_if_flagged(arguments: Namespace, index: Any) -> None:
+    if arguments.variants and not getattr(index, "multi", False):
+        raise SchemaError(
+            f"index {index.name!r} was made without --variants, and holds one item for each key; "
+            "name a new index"
+        )
 
 
 def _adopt_stored(settings: Settings, index: Any) -> None:

@@ -6,16 +6,16 @@ from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 from hashstore.cli.media import formats, inputs
 from hashstore.cli.media.encoders import Encoder
 from hashstore.cli.media.syncing import FolderSync
+from hashstore.cli.media.walking import Exclusions
 from hashstore.cli.media.workers import Workers
-from hashstore.cli.output import note, progress_bar, whole_file
+from hashstore.cli.output import note, progress_bar
 from hashstore.cli.parser import UsageError
-from hashstore.errors import InputError, SchemaError
+from hashstore.errors import SchemaError
 from hashstore.io.reading.escaping import escape_field
 from hashstore.io.reading.inputs import argument_input, open_input
 from hashstore.io.reading.model import ReadOptions, Settings, counted
@@ -23,17 +23,22 @@ from hashstore.io.reading.model import ReadOptions, Settings, counted
 _SUFFIXES_SHOWN = 6
 
 
-def encoder_for_add(arguments: Namespace, settings: Settings) -> Encoder | None:
+def encoder_for_add(arguments: Namespace, settings: Settings, index: Any) -> Encoder | None:
     """The encoder that the input needs, or None if it needs none. Fills in `settings` to suit."""
     path = arguments.file
+    may_have_variants = arguments.variants or (index is not None and Encoder.of(index))
     is_folder, name = os.path.isdir(path), settings.encoder
     if not (arguments.encoder or (name and (is_folder or _holds_raw_items(arguments, name)))):
         if arguments.text_column or arguments.prune:
             flag = "--prune" if arguments.prune else "--text-column"
             raise UsageError(f"{flag} needs {'a folder' if name else '--encode'}")
+        if arguments.variants:
+            raise UsageError("--variants needs a folder of pictures, and --encode")
         _note_codes_expected(arguments, name)
         return None
-    encoder = Encoder.checked(str(name), settings.bits, arguments.encoding)
+    encoder = Encoder.checked(str(name), settings.bits, arguments.encoding, settings.multi)
+    if arguments.variants and not encoder.reads_pictures:
+        raise UsageError(f"--variants is for pictures, and {name} hashes text")
     _require_no_code_flags(arguments, encoder)
     if path != "-":
         os.stat(path)  # A folder that is missing is an error, and never a reason to prune.
@@ -41,7 +46,8 @@ def encoder_for_add(arguments: Namespace, settings: Settings) -> Encoder | None:
         raise UsageError(f"--encode {name} needs a folder of pictures")
     if arguments.prune and (arguments.text_column or not is_folder):
         raise UsageError("--prune needs a folder of pictures or text files")
-    if settings.kind not in (None, "codes") or settings.multi or settings.metric == "tanimoto":
+    has_own_multi = settings.multi and not (encoder.with_variants and may_have_variants)
+    if settings.kind not in (None, "codes") or has_own_multi or settings.metric == "tanimoto":
         raise SchemaError(f"--encode {name} needs an index of Hamming codes, one for each key")
     if reads_files(arguments, encoder):
         if settings.key_type == "int":
@@ -93,9 +99,12 @@ def open_texts(arguments: Namespace, path: str, options: ReadOptions, settings: 
 
 def add_files(index: Any, encoder: Encoder, arguments: Namespace) -> int:
     """Hash what is new or has changed, report on the rest, and count the new files."""
-    sync = FolderSync(index, encoder, arguments.file, _note_skipped)
+    sync = FolderSync(index, encoder, arguments.file, _note_skipped, arguments.exclude)
     with progress_bar("listing", "files") as bar:
         sync.compare(bar.update, rehash=arguments.replace)
+    note_unused(sync.excluded)
+    if sync.doubtful:
+        note(f"checking {counted(sync.doubtful, 'picture')} that an older release hashed")
     with (
         progress_bar("hashing", "files", len(sync.to_hash)) as bar,
         Workers(arguments.threads) as workers,
@@ -105,6 +114,7 @@ def add_files(index: Any, encoder: Encoder, arguments: Namespace) -> int:
     counts = {
         "new": sync.added,
         "changed": sync.changed,
+        "corrected": sync.corrected,
         "unchanged": sync.unchanged,
         "unreadable": sync.unreadable,
         "oversized": sync.oversized,
@@ -114,8 +124,14 @@ def add_files(index: Any, encoder: Encoder, arguments: Namespace) -> int:
     if arguments.prune:
         note(f"pruned {counted(sync.prune(), 'key')}")
     elif gone := sync.gone():
-        note(f"the index still has {counted(len(gone), 'file')} no longer there; see --prune")
+        files = counted(len(gone), "file")
+        note(f"the index still has {files} no longer there, or now left out; see --prune")
     return sync.added
+
+
+def note_unused(excluded: Exclusions) -> None:
+    for pattern in excluded.unused:
+        note(f"--exclude {escape_field(pattern)} matches nothing")
 
 
 def _note_other_kinds(suffixes: Counter[str]) -> None:
@@ -159,30 +175,3 @@ def open_queries(
         _note_codes_expected(arguments, settings.encoder)
         with open_input(path, options, settings) as queries:
             yield queries
-
-
-def write_report(index: Any, groups: list[list[Any]], criteria: str, arguments: Namespace) -> None:
-    from hashstore.cli.report.page import Report  # Imported late, so that `add` starts sooner.
-
-    with (
-        whole_file(arguments.html) as path,
-        open(path, "w", encoding="utf-8", newline="\n") as file,
-        progress_bar("drawing", "items") as bar,
-    ):
-        omissions = Report(index, groups, criteria).write(file, arguments.threads, bar.update)
-    for omission in omissions:
-        note(omission)
-
-
-def require_report_may_replace(index: Any, name: str) -> None:
-    """A slip such as `--html photo.jpg` must not cost the user a file."""
-    from hashstore.cli.report.page import OPENING
-
-    target = Path(name)
-    if not target.is_file() or not target.stat().st_size:
-        return
-    with open(target, "rb") as file:
-        if file.read(len(OPENING)) == OPENING.encode():
-            return
-    if target.suffix.lower() not in (".html", ".htm") or os.path.realpath(name) in index:
-        raise InputError(f"{name} exists and is not a report; give --html another name")

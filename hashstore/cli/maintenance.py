@@ -65,9 +65,11 @@ def _print_json(fields: dict[str, Any]) -> None:
 def info(arguments: Namespace) -> int:
     def describe(index: Any) -> bool:
         encoder = Settings.of(index).encoder
+        variants = {"variants": True} if encoder and getattr(index, "multi", False) else {}
         if arguments.json:
-            _print_json(asdict(index.info()) | ({"encoder": encoder} if encoder else {}))
+            _print_json(asdict(index.info()) | ({"encoder": encoder} if encoder else {}) | variants)
         else:
+            encoder = f"{encoder}, with variants" if variants else encoder
             described = f"{index.info()}\nencoder   {encoder}" if encoder else index.info()
             print(described, end="\n" if arguments.index else "\n\n")
         return True

@@ -23,9 +23,9 @@ _FORMS = ("hex", "decimal", "binary", "base64", "uint8", "int8", "int8-offset", 
 # argparse accepts any unambiguous start of a flag, such as --enc. Newer flags start like these,
 # which would break scripts that shorten them. So a shortened flag means one of these if it can.
 _OLDER_FLAGS = {
-    "add": ("--encoding", "--skip-bad", "--timeout"),
-    "search": ("--skip-bad", "--threads"),
-    "dups": ("--help", "--other"),
+    "add": ("--encoding", "--skip-bad", "--timeout", "--vector-column"),
+    "search": ("--method", "--skip-bad", "--threads"),
+    "dups": ("--help", "--other", "--radius"),
 }
 
 _OVERVIEW = """\
@@ -230,7 +230,7 @@ def _add(commands: Any) -> None:
         metavar="FILE",
         nargs="?",
         default="-",
-        help="or a folder of pictures, text or Parquet (default: standard input)",
+        help="or a folder of pictures, text, vPDQ hashes or Parquet (default: standard input)",
     )
     _switch(parser, "--replace", "overwrite items whose keys exist")
     parser.add_argument(
@@ -245,6 +245,14 @@ def _add(commands: Any) -> None:
         help="simhash is for text, and the others for pictures; the index remembers it",
     )  # fmt: skip
     _text_column(group)
+    _switch(
+        group, "--variants",
+        "also find turned, mirrored and framed pictures; for a new index, which remembers it",
+    )  # fmt: skip
+    group.add_argument(
+        "--exclude", action="append", default=[], metavar="PATTERN",
+        help="leave out matching files and folders, such as '*.gif' or Cache; may be repeated",
+    )  # fmt: skip
     _switch(group, "--prune", "forget the files that are no longer in the folder")
     _threads(group)
     group = parser.add_argument_group("a new index", "The file decides where it leaves no doubt.")
@@ -280,6 +288,11 @@ def _search(commands: Any) -> None:
     option("-r", "--radius", type=_RADIUS, help="everything up to this distance")
     option("--recall", type=_RECALL, default=1.0, help="below 1, trade answers for speed")
     option("--method", choices=_METHODS, default="auto", help="force a method")
+    _switch(
+        parser, "--match",
+        "take all the codes as one query, such as a clip's frames; prints each key, the shares of "
+        "the query's codes and of its own that have a partner within --radius, and their distance",
+    )  # fmt: skip
     _switch(parser, "--payloads", "add a column with each payload, as JSON")
     _where(parser)
     _json(parser)
@@ -290,8 +303,9 @@ def _search(commands: Any) -> None:
 
 def _dups(commands: Any) -> None:
     parser = _command(
-        commands, "searching.dups", "list near-duplicate codes or vectors",
-        "Prints two keys and their distance a line, each pair once.", index="one", writes=False,
+        commands, "duplicates.dups", "list near-duplicate codes or vectors",
+        "Prints two keys and their distance a line, each pair once. Nothing is ever deleted.",
+        index="one", writes=False,
     )  # fmt: skip
     parser.add_argument(
         "-r", "--radius", type=_RADIUS, required=True,
@@ -299,7 +313,18 @@ def _dups(commands: Any) -> None:
     )  # fmt: skip
     either = parser.add_mutually_exclusive_group()
     _switch(either, "--groups", "print the keys of one connected group a line")
-    either.add_argument("--other", metavar="INDEX", help="pair with another index of the store")
+    _switch(
+        either, "--removable",
+        "print each key that could go, the key of its copy that stays, and their distance",
+    )  # fmt: skip
+    parser.add_argument(
+        "--protect", action="append", default=[], metavar="PREFIX",
+        help="keys under this never go, and are the first choice to stay; may be repeated",
+    )  # fmt: skip
+    parser.add_argument(
+        "--other", metavar="INDEX",
+        help="pair with another index of the store; with --removable, its items are those that stay",
+    )  # fmt: skip
     parser.add_argument("--html", metavar="FILE", help="write the groups as a page to look at")
     _where(parser)
     _output(parser)

@@ -24,9 +24,13 @@ class Encoder:
     name: str
     bits: int
     encoding: str | None = None
+    # Whether a picture gets a code for each turn. Such an index has `multi`, and no other has.
+    with_variants: bool = False
 
     @classmethod
-    def checked(cls, name: str, bits: int | None, encoding: str | None = None) -> "Encoder":
+    def checked(
+        cls, name: str, bits: int | None, encoding: str | None = None, multi: bool | None = None
+    ) -> "Encoder":
         if name not in list(_USUAL_BITS):  # In a list, since a damaged name may be unhashable.
             raise FormatVersionError(f"the encoder {name!r} is unknown; upgrade hashstore")
         bits = bits or _USUAL_BITS[name]
@@ -34,12 +38,12 @@ class Encoder:
             raise InputError(f"pdq makes codes of 256 bits, not {bits}")
         if name in ("phash", "dhash") and (bits < 4 or math.isqrt(bits) ** 2 != bits):
             raise InputError(f"{name} makes a square number of bits, such as 64 or 256, not {bits}")
-        return cls(name, bits, encoding)
+        return cls(name, bits, encoding, bool(multi) and name != "simhash")
 
     @classmethod
     def of(cls, index: Any, encoding: str | None = None) -> "Encoder | None":
         name = Settings.of(index).encoder
-        return None if name is None else cls.checked(name, index.bits, encoding)
+        return None if name is None else cls.checked(name, index.bits, encoding, index.multi)
 
     @property
     def reads_pictures(self) -> bool:
@@ -63,6 +67,8 @@ class Encoder:
     @property
     def hash_file(self) -> Callable[[str], Outcome]:
         """A function of a path. A worker that is sent it need not import this module."""
+        if self.with_variants:
+            return partial(pictures.hash_picture, self.name, self.bits, with_variants=True)
         if self.reads_pictures:
             return partial(pictures.hash_picture, self.name, self.bits)
         return partial(texts.hash_text_file, self.bits, self.encoding)

@@ -34,8 +34,14 @@ class Stamp(NamedTuple):
 
 
 class Hashed(NamedTuple):
-    code: int
+    # The file's own code, and then those of its variants.
+    codes: list[int]
     payload: dict[str, Any]
+
+    def has_code(self, item: bytes | list[bytes], bits: int) -> bool:
+        """Whether an item, as an index gives it, starts with the file's own code."""
+        packed = item[0] if isinstance(item, list) else item
+        return int.from_bytes(packed) >> (-bits % 8) == self.codes[0]
 
 
 class Oversized(Bad):

@@ -5,7 +5,7 @@ import os
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from typing import Any
+from typing import IO, Any
 
 from hashstore.forking import load
 from hashstore.io.dataframes import optional
@@ -39,15 +39,15 @@ def pillow() -> Any:
 
 
 @contextmanager
-def opened(path: str) -> Iterator[Any]:
+def opened(file: IO[bytes]) -> Iterator[Any]:
     """The picture in a file. Its format is told from its content, whatever its suffix."""
     # Pillow warns of large pictures and odd metadata, and the user can do nothing about either.
     with warnings.catch_warnings(action="ignore"):
         image_module = pillow()
         try:
-            picture = image_module.open(path, formats=_common_formats())
+            picture = image_module.open(file, formats=_common_formats())
         except image_module.UnidentifiedImageError:
-            picture = image_module.open(path, formats=_other_formats())
+            picture = image_module.open(file, formats=_other_formats())
         with picture:
             yield picture
 

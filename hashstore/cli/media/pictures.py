@@ -4,48 +4,35 @@ import io
 import os
 from contextlib import suppress
 from datetime import datetime
-from typing import Any
 
 import numpy as np
 
-from hashstore.cli.media import hashes
+from hashstore.cli.media import cameras, hashes, variants
 from hashstore.cli.media.files import Hashed, Outcome, Oversized, Stamp, unreadable
-from hashstore.cli.media.formats import opened, pillow, why_unidentified
+from hashstore.cli.media.formats import pillow, why_unidentified
+from hashstore.cli.media.viewing import decoded, shown
 from hashstore.io.reading.model import Bad
 
 # Just under the size at which Pillow refuses a picture. Each pixel takes five bytes of memory.
 MOST_PIXELS = 175_000_000
 # pdqhash takes some thirty bytes for each pixel.
 MOST_PIXELS_FOR_PDQ = 65_000_000
-
-_ORIENTATION, _CAMERA_TAGS, _TIME_TAKEN = 0x0112, 0x8769, 0x9003
-# For each EXIF orientation but the upright one, what makes the picture upright.
-_TURNS = {
-    2: "FLIP_LEFT_RIGHT",
-    3: "ROTATE_180",
-    4: "FLIP_TOP_BOTTOM",
-    5: "TRANSPOSE",
-    6: "ROTATE_270",
-    7: "TRANSVERSE",
-    8: "ROTATE_90",
-}
+# The payload's field that says whether a picture shows too little for its hash to mean anything.
+FEATURELESS = "featureless"
 
 
-def hash_picture(name: str, bits: int, path: str) -> Outcome:
-    """The hash that imagehash or pdqhash gives for the picture, once it is upright."""
+def hash_picture(name: str, bits: int, path: str, *, with_variants: bool = False) -> Outcome:
+    """The hash that imagehash or pdqhash gives for the picture as a viewer shows it."""
     image_module = pillow()
     hashes.library(name)  # A missing library is an error, and not the fault of this file.
     most_pixels = MOST_PIXELS_FOR_PDQ if name == "pdq" else MOST_PIXELS
     try:
         # Taken first, so that a file which changes while it is read is read again next time.
         stamp = Stamp.of_file(os.stat(path))
-        with opened(path) as picture:
-            if picture.width * picture.height > most_pixels:
-                raise image_module.DecompressionBombError
-            picture.load()
-            turn, taken = _turn_of(picture), _time_taken(picture)
-            upright = _turned(picture, turn, hashes.mode_for(name))
-            vector = hashes.bits_of(name, bits, upright)
+        with decoded(path, most_pixels) as picture:
+            taken = cameras.time_taken(picture)
+            upright = shown(picture, hashes.mode_for(name))
+            found = (variants if with_variants else hashes).bits_of(name, bits, upright)
             width, height = upright.size
     except image_module.DecompressionBombError:
         return Oversized(f"it has more than the limit of {most_pixels:,} pixels")
@@ -53,46 +40,36 @@ def hash_picture(name: str, bits: int, path: str) -> Outcome:
         return why_unidentified(path)
     except Exception as error:  # Pillow's decoders raise errors of many types for a damaged file.
         return unreadable(error)
-    code = int.from_bytes(np.packbits(vector).tobytes()) >> (-bits % 8)  # Without the padding.
+    padding = -bits % 8
+    codes = [int.from_bytes(row.tobytes()) >> padding for row in np.packbits(found.rows, axis=1)]
     date = taken or _local_time(stamp.modified)
-    return Hashed(code, {"width": width, "height": height, "date": date, **stamp._asdict()})
+    payload = {"width": width, "height": height, "date": date, **stamp._asdict()}
+    payload[FEATURELESS] = found.is_featureless
+    return Hashed(list(dict.fromkeys(codes)), payload)
+
+
+def is_from_older_rules(payload: object) -> bool:
+    """Whether its hash may be wrong, since its release ignored transparency and depth."""
+    return (
+        isinstance(payload, dict)
+        and FEATURELESS not in payload
+        and "width" in payload
+        and Stamp.of_payload(payload) is not None
+    )
 
 
 def thumbnail(side: int, path: str) -> bytes | Bad:
     """An upright JPEG that fits in a square."""
-    image_module = pillow()
+    pillow()
     try:
-        with opened(path) as picture:
-            picture.draft(None, (2 * side, 2 * side))  # A JPEG then decodes many times faster.
-            picture.load()
-            turn, small = _turn_of(picture), picture
-            if small.mode.startswith("I;16"):  # Pillow would clip 16-bit greys to white.
-                small = image_module.fromarray((np.asarray(small) >> 8).astype(np.uint8))
-            small = _turned(small, None, "RGBA" if small.has_transparency_data else "RGB")
+        with decoded(path, MOST_PIXELS, least_side=2 * side) as picture:
+            small = shown(picture, "RGB")
             small.thumbnail((side, side))
-            small = _turned(small, turn, "RGBA")
-        flat = image_module.new("RGB", small.size, "white")
-        flat.paste(small, mask=small)
-        flat.save(encoded := io.BytesIO(), "JPEG", quality=70, optimize=True)
+            # Pillow would copy a comment from the original.
+            small.save(encoded := io.BytesIO(), "JPEG", quality=70, optimize=True, comment="")
     except Exception as error:
         return unreadable(error)
     return encoded.getvalue()
-
-
-def _turn_of(picture: Any) -> str | None:
-    """Call this once the picture is loaded, since Pillow turns a TIFF itself as it loads."""
-    try:
-        return _TURNS.get(picture.getexif().get(_ORIENTATION))
-    except Exception:  # Damaged metadata does not spoil the pixels.
-        return None
-
-
-def _time_taken(picture: Any) -> datetime | None:
-    try:
-        text = picture.getexif().get_ifd(_CAMERA_TAGS)[_TIME_TAKEN]
-        return datetime.fromisoformat(text[:19].replace(":", "-", 2))
-    except Exception:  # It is absent, damaged, or all zeros from a camera whose clock was not set.
-        return None
 
 
 def _local_time(moment: datetime) -> datetime:
@@ -100,9 +77,3 @@ def _local_time(moment: datetime) -> datetime:
     with suppress(OSError, OverflowError, ValueError):
         moment = moment.astimezone()
     return moment.replace(tzinfo=None, microsecond=0)
-
-
-def _turned(picture: Any, turn: str | None, mode: str) -> Any:
-    if picture.mode != mode:
-        picture = picture.convert(mode)
-    return picture if turn is None else picture.transpose(pillow().Transpose[turn])

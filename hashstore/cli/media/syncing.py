@@ -4,15 +4,17 @@ import math
 import os
 import time
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from hashstore.cli.media.encoders import Encoder
 from hashstore.cli.media.files import Absent, Hashed, Outcome, Oversized, Stamp
-from hashstore.cli.media.walking import walk
+from hashstore.cli.media.pictures import is_from_older_rules
+from hashstore.cli.media.walking import Exclusions, walk
 from hashstore.cli.media.workers import Workers
 from hashstore.errors import InputError
 from hashstore.io.reading.model import Bad
+from hashstore.results import Record
 
 # About as much work as is lost if the process is killed.
 SECONDS_PER_COMMIT = 1.0
@@ -24,14 +26,22 @@ class FolderSync:
     """One run over a folder: `compare`, then `hash_files`, and perhaps `prune`."""
 
     def __init__(
-        self, index: Any, encoder: Encoder, folder: str, skipped: Callable[[str, str], None]
+        self,
+        index: Any,
+        encoder: Encoder,
+        folder: str,
+        skipped: Callable[[str, str], None],
+        patterns: Sequence[str] = (),
     ) -> None:
         """`skipped` is told the path and the reason for each file that cannot be hashed."""
         self._index, self._encoder, self._skipped = index, encoder, skipped
         # However the folder is spelled, and from wherever, its files get the same keys.
         self._root = os.path.realpath(folder)
+        self.excluded = Exclusions(self._root, patterns)
         # The stamps in the index. An item that the user added in another way has None.
         self._stored: dict[str, Stamp | None] = {}
+        # The unchanged pictures whose hashes may be wrong, with their records.
+        self._doubtful: dict[str, Record] = {}
         self._present: set[str] = set()
         self._known_changed: set[str] = set()
         self._bytes_to_hash = 0
@@ -39,18 +49,20 @@ class FolderSync:
         self._unlisted: list[str] = []
         self.to_hash: list[str] = []
         self.added = self.changed = self.unchanged = self.unreadable = self.oversized = 0
+        self.corrected = 0
         # The files of other kinds, by suffix.
         self.others: Counter[str] = Counter()
 
     def compare(self, advance: Callable[[], object], *, rehash: bool = False) -> None:
         """Find the files that are new or have changed. With `rehash`, all count as changed."""
         inside = os.path.join(self._root, "")
-        self._stored = {
-            key: Stamp.of_payload(payload)
-            for key, _, payload in self._index.records()
-            if key.startswith(inside) or key == self._root
-        }
-        for path, stamp in walk(self._root):
+        older = {}
+        for record in self._index.records():
+            if record.key.startswith(inside) or record.key == self._root:
+                self._stored[record.key] = Stamp.of_payload(record.payload)
+                if self._encoder.reads_pictures and is_from_older_rules(record.payload):
+                    older[record.key] = record
+        for path, stamp in walk(self._root, self.excluded):
             advance()
             if isinstance(stamp, Bad):
                 if path == self._root:
@@ -63,13 +75,21 @@ class FolderSync:
             self._present.add(path)
             if self._stored.get(path) not in (None, stamp):
                 self._known_changed.add(path)
-            if self._stored.get(path) == stamp and not rehash:
+            is_same = self._stored.get(path) == stamp and not rehash
+            if is_same and path in older:
+                self._doubtful[path] = older[path]
+            if is_same and path not in older:
                 self.unchanged += 1
             elif self._encoder.may_read(path) or path == self._root:
                 self.to_hash.append(path)
                 self._bytes_to_hash += stamp.size
             else:
                 self._count_failure(path, None)
+
+    @property
+    def doubtful(self) -> int:
+        """How many of the files to hash have not changed, but were hashed by an older release."""
+        return len(self._doubtful)
 
     def hash_files(self, workers: Workers, advance: Callable[[], object]) -> None:
         """Commit as the hashes come, so that the next run carries on where this one stops."""
@@ -94,7 +114,7 @@ class FolderSync:
         self._commit(done)
 
     def gone(self) -> list[str]:
-        """The keys under the folder whose files are no longer there.
+        """The keys under the folder whose files are no longer there, or are now left out.
 
         What lies behind a broken link, or in a folder that cannot be listed, may yet come back.
         """
@@ -104,7 +124,7 @@ class FolderSync:
     def prune(self) -> int:
         """Forget the files that are gone, and count them."""
         gone = self.gone()
-        if gone and not self.added + self.changed + self.unchanged:
+        if gone and not self.added + self.changed + self.unchanged + self.corrected:
             raise InputError(
                 f"{self._root} holds no {self._encoder.noun}s, as if its disk were not mounted, "
                 "so nothing was pruned; 'hashstore delete' removes keys"
@@ -117,12 +137,28 @@ class FolderSync:
         outdated = [path for path in done if path not in hashed and path in self._known_changed]
         if outdated:
             self._index.delete_many(outdated)
+        codes, keys, payloads = [], [], []
+        for path, (own, payload) in hashed.items():
+            if path in self._doubtful:  # The user may have added fields.
+                payload = self._doubtful[path].payload | payload
+            codes += own
+            keys += [path] * len(own)
+            # A key keeps its last payload, so one is enough for all of its codes.
+            payloads += [payload] + [None] * (len(own) - 1)
         if hashed:
-            codes, payloads = zip(*hashed.values(), strict=True)
-            self._index.add_many(list(codes), list(hashed), list(payloads), replace=True)
-        changed = sum(path in self._stored for path in hashed)
-        self.changed += changed
-        self.added += len(hashed) - changed
+            self._index.add_many(codes, keys, payloads, replace=True)
+        for path, outcome in hashed.items():
+            self._count_success(path, outcome)
+
+    def _count_success(self, path: str, hashed: Hashed) -> None:
+        if path not in self._stored:
+            self.added += 1
+        elif path not in self._doubtful:
+            self.changed += 1
+        elif hashed.has_code(self._doubtful[path].item, self._encoder.bits):
+            self.unchanged += 1
+        else:
+            self.corrected += 1
 
     def _count_failure(self, path: str, failure: Bad | None) -> None:
         if failure is None:

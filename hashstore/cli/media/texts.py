@@ -39,7 +39,7 @@ def hash_text_file(bits: int, encoding: str | None, path: str) -> Outcome:
     if isinstance(code := hash_text(bits, text), Bad):
         return code
     # The report reads the file again, and must decode it in the same way.
-    return Hashed(code, stamp._asdict() | ({"encoding": encoding} if encoding else {}))
+    return Hashed([code], stamp._asdict() | ({"encoding": encoding} if encoding else {}))
 
 
 def read_text(path: str, encoding: str | None) -> str | Bad | None:

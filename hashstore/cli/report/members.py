@@ -1,49 +1,23 @@
-"""Chooses the members of a group that the report shows, and puts the best first."""
+"""Chooses the members of a group that the report shows, and says what becomes of each."""
 
-import os
-from collections.abc import Sequence
-from contextlib import suppress
 from typing import Any, NamedTuple
 
-from hashstore.cli.media.encoders import Encoder
-from hashstore.cli.media.files import Stamp, unreadable
-from hashstore.cli.media.texts import TEXT_FIELD
-from hashstore.results import Key, Record
+from hashstore.cli.cleaning.copies import Copy
+from hashstore.cli.cleaning.grouping import Search
+from hashstore.cli.media.lineage import SAME_SIZE
 
 MOST_MEMBERS_PER_GROUP = 50
 
 
-class Member(NamedTuple):
-    key: Key
-    payload: Any
-    # The distance from the first member of its group. None if the item has just been deleted.
-    distance: float | None
-    # Set if the item was made from a file.
-    stamp: Stamp | None
-    # Why the file cannot be shown: it has changed or gone since it was hashed.
-    fault: str | None
-
-
 class Group(NamedTuple):
-    members: list[Member]
+    members: list[Copy]
     # Counts the members that are not shown too.
     size: int
 
 
-def group_of(index: Any, encoder: Encoder | None, keys: Sequence[Key]) -> Group:
-    has_pictures = encoder is not None and encoder.reads_pictures
-    records: dict[Key, Record] = {}
-    # Pictures must all be seen to find the best. Other items stay in order of insertion.
-    for key in keys if has_pictures else keys[:MOST_MEMBERS_PER_GROUP]:
-        with suppress(KeyError):  # Another process has just deleted it.
-            records[key] = index.get(key)
-    members = [_member(record, encoder) for record in records.values()]
-    members.sort(key=_picture_rank if has_pictures else lambda member: member.fault is not None)
-    members = members[:MOST_MEMBERS_PER_GROUP]
-    if members:
-        distances = _distances(index, records[members[0].key].item, [m.key for m in members])
-        members = [member._replace(distance=distances.get(member.key)) for member in members]
-    return Group(members, len(keys))
+def shown_part(members: list[Copy]) -> Group:
+    """The first members. A copy that stays is never ranked below one that goes in its favour."""
+    return Group(members[:MOST_MEMBERS_PER_GROUP], len(members))
 
 
 def dimensions_of(payload: Any) -> tuple[int, int] | None:
@@ -53,41 +27,60 @@ def dimensions_of(payload: Any) -> tuple[int, int] | None:
     return (width, height) if isinstance(width, int) and isinstance(height, int) else None
 
 
-def _member(record: Record, encoder: Encoder | None) -> Member:
-    key, _, payload = record
-    # A row of a table may have columns that look like a file's stamp.
-    is_row = isinstance(payload, dict) and TEXT_FIELD in payload
-    stamp = (
-        Stamp.of_payload(payload) if encoder and (encoder.reads_pictures or not is_row) else None
-    )
-    fault = None
-    if stamp is not None:
-        try:
-            if Stamp.of_file(os.stat(str(key))) != stamp or not os.path.isfile(str(key)):
-                fault = "it has changed since it was hashed"
-        except (OSError, ValueError) as error:
-            fault = unreadable(error).reason
-    return Member(key, payload, None, stamp, fault)
+def fate_of(copy: Copy, members: list[Copy], search: Search) -> str:
+    """Whether it stays or could go, and why, as plain text."""
+    if copy.keeper:
+        why = _why_worse(copy, copy.keeper)
+        instead = "" if copy.keeper is members[0] else f" {copy.keeper.key} stays in its place."
+        return f"Could go: {why}.{instead}" if why else f"Could go.{instead}"
+    if copy.fault:
+        return "Not listed: its hash is out of date."
+    return f"Stays: {_why_it_stays(copy, members, search)}."
 
 
-def _picture_rank(member: Member) -> tuple[Any, ...]:
-    """The best copy sorts first. The user may delete all the others, so it must stand alone.
+def _why_it_stays(copy: Copy, members: list[Copy], search: Search) -> str:
+    if copy.is_protected:
+        return "it is protected"
+    if copy.is_other:
+        return f"it is in {search.side_of(copy).index.name}"
+    if copy.is_link and copy.objection:
+        return "it is only a link"
+    if copy is not members[0]:
+        return copy.objection or "no better copy that stays is within the radius"
+    rivals = [other for other in members[1:] if not other.fault and not other.is_in_bin]
+    if not rivals:
+        return "the others have changed, or are gone or in a recycle bin"
+    if not search.has_pictures or not copy.stamp:
+        return "it was added first"
+    return _why_best(copy, rivals)
 
-    That rules out a file that is gone, and a link whose target is in the group too. The two meet
-    if they were added from different folders.
-    """
-    width, height = dimensions_of(member.payload) or (0, 0)
-    size = member.stamp.size if member.stamp else 0
-    path = str(member.key)
-    is_link = bool(member.stamp and not member.fault and os.path.realpath(path) != path)
-    # Of equal files, "a.jpg" is more likely the original than "a (copy).jpg".
-    return member.fault is not None, -width * height, -size, is_link, len(path)
+
+def _why_best(best: Copy, rivals: list[Copy]) -> str:
+    own = best.verdict
+    others = [rival.verdict for rival in rivals if rival.verdict and rival.verdict is not own]
+    if own is None or not others:
+        return "the files are equal, and its path is the shortest"
+    if own.shot.marks > max(other.shot.marks for other in others):
+        return "it is the camera's original"
+    if any(other.origin for other in others):
+        return "the larger files were made from it"
+    if own.pixels > others[0].pixels:
+        return "it has the most pixels"
+    return "it is the least compressed" if own.steps != others[0].steps else "it is the oldest"
 
 
-def _distances(index: Any, first: Any, keys: list[Key]) -> dict[Key, float]:
-    """Each key's distance from `first`. For keys with many codes, the closest two codes count."""
-    nearest: dict[Key, float] = {}
-    for query in first if getattr(index, "multi", False) else [first]:
-        for hit in index.search(query, len(keys), among=keys):
-            nearest[hit.key] = min(hit.distance, nearest.get(hit.key, hit.distance))
-    return nearest
+def _why_worse(copy: Copy, keeper: Copy) -> str | None:
+    own, its = copy.verdict, keeper.verdict
+    if copy.is_in_bin:
+        return "it is in a recycle bin"
+    if copy.has_bytes_of(keeper):
+        return "an equal file"
+    if own is None or its is None:
+        return None
+    if own.origin:
+        return own.origin.value
+    if own.pixels * SAME_SIZE < its.pixels:
+        return "a smaller copy"
+    if own.shot.marks < its.shot.marks:
+        return "not as the camera wrote it"
+    return "more compressed" if sum(own.steps) > sum(its.steps) else None

@@ -1,0 +1,86 @@
+"""Puts the copies of one picture in order, the best first, by what their files hold."""
+
+import functools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from hashstore.cli.media import lineage
+from hashstore.cli.media.cameras import Shot, shot_of
+from hashstore.cli.media.formats import opened
+from hashstore.cli.media.lineage import Origin
+from hashstore.cli.media.overlay import Pixels
+from hashstore.cli.media.pictures import MOST_PIXELS
+from hashstore.cli.media.viewing import decoded, flattened
+
+# Pixels are compared among this many of the leading files, since the work grows with the square.
+MOST_COMPARED = 24
+_MOST_PIXELS_HELD = 400_000_000
+
+
+class Verdict(NamedTuple):
+    """What was found out about one file."""
+
+    # Its place in the list that was judged.
+    position: int
+    pixels: int = 0
+    shot: Shot = Shot()
+    # How it was compressed. Two files from one camera, or from one program, have the same.
+    steps: tuple[int, ...] = ()
+    origin: Origin | None = None
+    # Whether it has detail that a smaller file, which comes before it, lacks.
+    shows_more: bool = False
+
+
+def judged(paths: Sequence[str]) -> list[Verdict]:
+    """The verdicts, best first. Where nothing else decides, the paths keep their order."""
+    verdicts = [_from_header(position, path) for position, path in enumerate(paths)]
+    verdicts.sort(key=lambda verdict: (-verdict.shot.marks, -verdict.pixels, sum(verdict.steps)))
+    held = _MOST_PIXELS_HELD // max(1, *(verdict.pixels for verdict in verdicts))
+
+    @functools.lru_cache(max(held, 2))
+    def pixels_of(position: int) -> Pixels | None:
+        return _decoded(paths[position])
+
+    def both(first: Verdict, second: Verdict) -> tuple[Pixels, Pixels] | None:
+        one, other = pixels_of(first.position), pixels_of(second.position)
+        return (one, other) if one and other else None
+
+    leading, rest = verdicts[:MOST_COMPARED], verdicts[MOST_COMPARED:]
+    # From the worst up, each file goes in front of all that are placed, or else behind its source.
+    placed: list[Verdict] = []
+    for verdict in reversed(leading):
+        place = 0
+        for at, source in enumerate(placed):
+            if source.shot.marks == verdict.shot.marks and (pair := both(verdict, source)):
+                origin = lineage.origin_of(*pair)
+                # A copy of a copy is still no better than either.
+                if origin is not None:
+                    place, verdict = at + 1, verdict._replace(origin=origin)
+                    break
+        placed.insert(place, verdict)
+    best = placed[0]
+    for at, verdict in enumerate(placed):
+        is_outranked = verdict.shot.marks < best.shot.marks and verdict.pixels > best.pixels
+        if is_outranked and (pair := both(verdict, best)):
+            placed[at] = verdict._replace(shows_more=lineage.shows_more(*pair))
+    return placed + rest
+
+
+def _from_header(position: int, path: str) -> Verdict:
+    try:
+        with open(path, "rb") as file, opened(file) as picture:
+            steps = tuple(getattr(picture, "quantization", {}).get(0, ()))
+            return Verdict(position, picture.width * picture.height, shot_of(picture), steps)
+    except Exception:  # Pillow raises errors of many types. Such a file comes last.
+        return Verdict(position)
+
+
+def _decoded(path: str) -> Pixels | None:
+    try:
+        with decoded(path, MOST_PIXELS, mode="L") as picture:
+            steps = getattr(picture, "quantization", {}).get(0)
+            return Pixels(flattened(picture, "L").copy(), steps and np.reshape(steps, (8, 8)))
+    except Exception:
+        return None
