@@ -24,7 +24,7 @@ from hashstore.kinds.codes.index import CodeIndex
 from hashstore.kinds.objects.index import ObjectIndex
 from hashstore.kinds.vectors.index import VectorIndex
 from hashstore.reports import CheckReport, IndexInfo, TuneReport
-from hashstore.results import BatchHits, Hit, Hits, Pair, Record, SearchStats
+from hashstore.results import BatchHits, Hit, Hits, Match, Pair, Record, SearchStats
 from hashstore.store import Store, open
 
 former_paths.register()
@@ -47,6 +47,7 @@ __all__ = [
     "Index",
     "IndexInfo",
     "InputError",
+    "Match",
     "ObjectIndex",
     "Pair",
     "ReadOnlyError",

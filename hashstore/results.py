@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple, overload
 
 import numpy as np
@@ -72,6 +72,41 @@ class Pair(NamedTuple):
     left: Any
     right: Any
     distance: Any
+
+
+@dataclass(frozen=True, eq=False)
+class Match:
+    """One result of `CodeIndex.match`. Two codes are partners if they are within its radius.
+
+    Attributes:
+        key: The key whose codes matched.
+        query_share: The share of the query's codes that have a partner among the key's.
+        stored_share: The share of the key's codes that have a partner in the query.
+        distance: The mean, over the query's codes that have one, of the distance to the nearest.
+        pairs: A row for each two partners, in order: the position in the query, the position
+            among the key's codes as `get` lists them, and their distance. The array has integers,
+            or under Tanimoto distance floats.
+        payload: The key's payload if payloads were asked for, and otherwise None.
+
+    Example:
+        >>> videos = store.codes("videos", bits=8, multi=True)
+        >>> _ = videos.add_many([0b0001, 0b11110000], keys=["a", "a"])
+        >>> videos.match([0b0011], radius=1)
+        [Match(key='a', query_share=1.0, stored_share=0.5, distance=1.0, payload=None)]
+    """
+
+    key: Key
+    query_share: float
+    stored_share: float
+    distance: float
+    pairs: np.ndarray = field(repr=False)
+    payload: Any = None
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Match):
+            return NotImplemented
+        own, its = (vars(match) | {"pairs": match.pairs.tolist()} for match in (self, other))
+        return own == its
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from typing import Any
 
 import hashstore
 from hashstore import plumbing
-from hashstore.cli import encoding, opening
+from hashstore.cli import clips, encoding, opening
 from hashstore.cli.filtering import where_of
 from hashstore.cli.media.encoders import Encoder
 from hashstore.cli.output import note, progress_bar
@@ -51,7 +51,12 @@ def add(arguments: Namespace) -> None:
             index = opening.open_with_distance(store, arguments)
             options.held_types = indexed_types(index)
         encoder = encoding.encoder_for_add(arguments, settings, index)
-        with _open_rows(arguments, encoder, options, settings) as rows:
+        has_videos = encoder is None and clips.adds_videos(arguments, settings)
+        has_files = has_videos or (encoder is not None and encoding.reads_files(arguments, encoder))
+        if arguments.exclude and not has_files:
+            raise UsageError("--exclude needs a folder of pictures, text files or vPDQ files")
+        table: Any = nullcontext() if has_files else _rows(arguments, encoder, options, settings)
+        with table as rows:
             is_new = index is None
             if index is None:
                 index = _create(store, arguments, settings)
@@ -60,7 +65,9 @@ def add(arguments: Namespace) -> None:
             try:
                 if is_new and fields:  # While the index is empty, there is nothing to rewrite.
                     index.index_fields(*fields)
-                if encoder and rows is None:
+                if has_videos:
+                    added = clips.add_videos(index, arguments)
+                elif encoder and has_files:
                     _remember(index, encoder)
                     added = encoding.add_files(index, encoder, arguments)
                 else:
@@ -80,14 +87,12 @@ def add(arguments: Namespace) -> None:
         note(f"added {what} to {target}, which now holds {counted(len(index), 'key')}")
 
 
-def _open_rows(
+def _rows(
     arguments: Namespace, encoder: Encoder | None, options: ReadOptions, settings: Settings
 ) -> Any:
-    """A context that gives the input's rows, or None where each file is an item."""
+    """A context that gives the rows of a table."""
     if encoder is None:
         return open_input(arguments.file, options, settings)
-    if encoding.reads_files(arguments, encoder):
-        return nullcontext()
     return encoding.open_texts(arguments, arguments.file, options, settings)
 
 

@@ -43,12 +43,16 @@ def dups(arguments: Namespace) -> None:
         Workers(arguments.threads) as workers,
     ):
         search = _search(store, arguments)
-        within = f"within {counted(search.radius, 'bit') if _in_bits(search) else search.radius}"
+        within = (
+            f"within {counted(int(search.radius), 'bit') if _in_bits(search) else search.radius}"
+        )
         if arguments.html:
             _require_report_may_replace(search, arguments.html)
         plan = Plan(search, arguments.protect, workers)
         if arguments.html:
-            criteria = f"{within}, where {' and '.join(arguments.where)}" if search.where else within
+            criteria = (
+                f"{within}, where {' and '.join(arguments.where)}" if search.where else within
+            )
             found = counted(_write_report(plan, criteria, workers, arguments.html), "group")
             within += f"; see {arguments.html}"
         elif arguments.removable:

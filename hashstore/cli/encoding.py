@@ -1,11 +1,10 @@
-"""What `add`, `search` and `dups` do for an index of pictures or text."""
+"""What `add` and `search` do for an index of pictures or text."""
 
 import os
 from argparse import Namespace
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 from typing import Any
 
 from hashstore.cli.media import formats, inputs
@@ -99,7 +98,7 @@ def open_texts(arguments: Namespace, path: str, options: ReadOptions, settings: 
 
 def add_files(index: Any, encoder: Encoder, arguments: Namespace) -> int:
     """Hash what is new or has changed, report on the rest, and count the new files."""
-    sync = FolderSync(index, encoder, arguments.file, _note_skipped, arguments.exclude)
+    sync = FolderSync(index, encoder, arguments.file, note_skipped, arguments.exclude)
     with progress_bar("listing", "files") as bar:
         sync.compare(bar.update, rehash=arguments.replace)
     note_unused(sync.excluded)
@@ -110,7 +109,7 @@ def add_files(index: Any, encoder: Encoder, arguments: Namespace) -> int:
         Workers(arguments.threads) as workers,
     ):
         sync.hash_files(workers, bar.update)
-    _note_other_kinds(sync.others)
+    note_other_kinds(sync.others)
     counts = {
         "new": sync.added,
         "changed": sync.changed,
@@ -134,7 +133,7 @@ def note_unused(excluded: Exclusions) -> None:
         note(f"--exclude {escape_field(pattern)} matches nothing")
 
 
-def _note_other_kinds(suffixes: Counter[str]) -> None:
+def note_other_kinds(suffixes: Counter[str]) -> None:
     if not suffixes:
         return
     common = suffixes.most_common(_SUFFIXES_SHOWN)
@@ -143,8 +142,13 @@ def _note_other_kinds(suffixes: Counter[str]) -> None:
     note(f"passed over {counted(suffixes.total(), 'file')} of other kinds ({listed})")
 
 
-def _note_skipped(path: str, reason: str) -> None:
+def note_skipped(path: str, reason: str) -> None:
     note(f"skipped {path if path.isprintable() else escape_field(path)}: {reason}")
+
+
+def gives_lists(queries: Any) -> bool:
+    """Whether each item of what `open_queries` gave is a list of codes, and not one code."""
+    return isinstance(queries, inputs.QueryFolder | inputs.QueryArguments)
 
 
 @contextmanager
@@ -158,8 +162,7 @@ def open_queries(
         raise UsageError("--text-column is for --queries FILE, on an index made by simhash")
     path = arguments.queries
     if not path and encoder:
-        codes = [inputs.query_in_hex(encoder, query) for query in arguments.query]
-        yield argument_input(codes, replace(options, form="hex", bitorder="big"), settings)
+        yield inputs.QueryArguments(encoder, arguments.query)
     elif not path:
         yield argument_input(arguments.query, options, settings)
     elif encoder and not encoder.reads_pictures and _names_texts(arguments):
@@ -168,9 +171,9 @@ def open_queries(
     elif encoder and (os.path.isdir(path) or (encoder.reads_pictures and _is_picture(path))):
         encoder.require_libraries()
         with Workers(arguments.threads) as workers:
-            folder = inputs.QueryFolder(path, encoder, workers, _note_skipped)
+            folder = inputs.QueryFolder(path, encoder, workers, note_skipped)
             yield folder
-        _note_other_kinds(folder.others)
+        note_other_kinds(folder.others)
     else:
         _note_codes_expected(arguments, settings.encoder)
         with open_input(path, options, settings) as queries:

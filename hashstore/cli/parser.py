@@ -323,7 +323,7 @@ def _dups(commands: Any) -> None:
     )  # fmt: skip
     parser.add_argument(
         "--other", metavar="INDEX",
-        help="pair with another index of the store; with --removable, its items are those that stay",
+        help="pair with another index of the store; with --removable, all of its items stay",
     )  # fmt: skip
     parser.add_argument("--html", metavar="FILE", help="write the groups as a page to look at")
     _where(parser)

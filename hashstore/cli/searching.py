@@ -1,30 +1,20 @@
-"""The commands that ask questions: search and dups."""
+"""The search command."""
 
-import sys
 from argparse import Namespace
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from itertools import chain, islice
 from typing import Any
 
-import numpy as np
-
-from hashstore import plumbing
-from hashstore.cli import encoding, opening
+from hashstore.cli import clips, encoding, opening
 from hashstore.cli.filtering import where_of
-from hashstore.cli.output import (
-    destination,
-    note,
-    progress_bar,
-    text_field,
-    write_parquet,
-    write_rows,
-)
+from hashstore.cli.output import note, progress_bar, write_rows
 from hashstore.cli.parser import UsageError
-from hashstore.errors import InputError
-from hashstore.io.dataframes import to_arrow
-from hashstore.io.reading.model import Batch, Rejects, apply_to_good_rows, as_list, counted
+from hashstore.io.reading.model import Batch, Rejects, apply_to_good_rows, as_list
+from hashstore.results import Hit
 
 # The answers to this many queries are in memory at once.
 QUERIES_AT_ONCE = 1024
+_USUAL_K = 10
 
 
 def search(arguments: Namespace) -> None:
@@ -36,6 +26,9 @@ def search(arguments: Namespace) -> None:
         index = opening.open_with_distance(store, arguments)
         options, settings = opening.read_options(arguments), opening.query_settings(index)
         where = where_of(arguments.where, index)
+        if arguments.match:
+            clips.match(index, where, arguments)
+            return
 
         def search_many(items: Any) -> Any:
             return index.search_many(
@@ -53,9 +46,15 @@ def search(arguments: Namespace) -> None:
             labels = batch.places if batch.keys is None else as_list(batch.keys)
             if arguments.query:
                 labels = [arguments.query[place - 1] for place in batch.places]
+            found: Any
+            if encoding.gives_lists(queries):
+                most = arguments.k or (_USUAL_K if arguments.radius is None else None)
+                found = _merged(search_many(list(chain(*batch.items))), batch.items, most)
+            else:
+                found = search_many(batch.items)
             rows = (
                 (label, hit.key, hit.distance, hit.payload)[wanted]
-                for label, hits in zip(labels, search_many(batch.items), strict=True)
+                for label, hits in zip(labels, found, strict=True)
                 for hit in hits
             )
             write_rows(names[wanted], rows, as_json=arguments.json)
@@ -73,3 +72,13 @@ def search(arguments: Namespace) -> None:
                     apply_to_good_rows(answer, batch.span(start, stop), reject)
                     bar.update(stop - start)
         reject.report()
+
+
+def _merged(answers: Sequence[Any], lists: list[Any], most: int | None) -> Iterator[list[Hit]]:
+    """One answer for each list of codes, with each key once, at its least distance."""
+    unread = iter(answers)
+    for codes in lists:
+        nearest: dict[Any, Hit] = {}
+        for hit in sorted(chain(*islice(unread, len(codes))), key=lambda hit: hit.distance):
+            nearest.setdefault(hit.key, hit)
+        yield list(nearest.values())[:most]

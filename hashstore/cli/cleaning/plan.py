@@ -51,7 +51,7 @@ class Plan:
                 "wrongly. 'hashstore add' hashes them again."
             )
         if finder.hard_links:
-            yield f"Left out: {counted(finder.hard_links, 'hard link')}, since a link is not a copy."
+            yield f"Left out: {counted(finder.hard_links, 'hard link')}. A link is not a copy."
 
     def exceptions(self) -> Iterator[str]:
         """Why some members that have a near copy are not listed as removable."""

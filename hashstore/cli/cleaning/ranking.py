@@ -28,7 +28,9 @@ def _standing(copy: Copy, by_quality: bool) -> tuple[bool, ...]:
     return may_not_last, copy.fault is not None, not copy.is_protected, is_second_choice
 
 
-def _rank_pictures(groups: Sequence[Group], workers: Workers, advance: Callable[[int], object]) -> None:
+def _rank_pictures(
+    groups: Sequence[Group], workers: Workers, advance: Callable[[int], object]
+) -> None:
     contents = [_by_content(members) for members, _ in groups]
     contested = [sets for sets in contents if len(sets) > 1]
     paths = [[equal[0].path for equal in sets] for sets in contested]

@@ -77,7 +77,10 @@ def open_text_column(
 
 
 class QueryFolder:
-    """The files under a folder as queries, each labelled with its path."""
+    """The files under a folder as queries, each labelled with its path.
+
+    Each item is a list: the file's code, and then those of its variants.
+    """
 
     unit = "file"
 
@@ -99,11 +102,11 @@ class QueryFolder:
 
     def batches(self, reject: Rejects) -> Iterator[Batch]:
         """As in `add`, a file that cannot be read is named and stops nothing."""
-        codes: dict[str, int] = {}
+        codes: dict[str, list[int]] = {}
         outcomes = self._workers.map(self._encoder.hash_file, self._paths)
         for path, outcome in zip(self._paths, outcomes, strict=True):
             if isinstance(outcome, Hashed):
-                codes[path] = outcome.code
+                codes[path] = outcome.codes
             elif outcome is None:
                 self.others[os.path.splitext(path)[1].lower()] += 1
             else:
@@ -113,24 +116,37 @@ class QueryFolder:
                 codes = {}
 
 
-def query_in_hex(encoder: Encoder, query: str) -> str:
-    """The code of a QUERY argument. It is tried as a file, then as hex, and then as a text."""
+class QueryArguments:
+    """The QUERY arguments for an index with an encoder. Items are lists, as in `QueryFolder`."""
+
+    name, unit = "command line", "query"
+
+    def __init__(self, encoder: Encoder, queries: list[str]) -> None:
+        self._codes = [_codes_of(encoder, query) for query in queries]
+        self.total = len(queries)
+
+    def batches(self, reject: Rejects) -> Iterator[Batch]:
+        yield Batch(range(1, self.total + 1), self._codes)
+
+
+def _codes_of(encoder: Encoder, query: str) -> list[Any]:
+    """An argument is tried as a file, then as hex, and then as a text."""
     digits = -(-encoder.bits // 4)
-    code: int | Bad
+    found: list[int] | int | Bad
     if os.path.isfile(query):
         outcome = encoder.hash_file(query) or Bad(f"it is not a {encoder.noun}")
-        code = outcome.code if isinstance(outcome, Hashed) else outcome
+        found = outcome.codes if isinstance(outcome, Hashed) else outcome
     elif len(bare := query.lower().removeprefix("0x")) == digits and _is_hex(bare):
-        return bare
+        return [bare]
     elif os.path.isdir(query) and encoder.reads_pictures:
-        code = Bad("it is a folder; give it as --queries")
+        found = Bad("it is a folder; give it as --queries")
     elif encoder.reads_pictures:
-        code = Bad(f"there is no such picture, and it is not a code of {digits} hex digits")
+        found = Bad(f"there is no such picture, and it is not a code of {digits} hex digits")
     else:
-        code = hash_text(encoder.bits, query)
-    if isinstance(code, Bad):
-        raise InputError(f"query {shown(query)}: {code.reason}")
-    return f"{code:0{digits}x}"
+        found = hash_text(encoder.bits, query)
+    if isinstance(found, Bad):
+        raise InputError(f"query {shown(query)}: {found.reason}")
+    return [f"{code:0{digits}x}" for code in (found if isinstance(found, list) else [found])]
 
 
 def _is_hex(text: str) -> bool:

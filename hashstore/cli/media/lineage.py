@@ -16,11 +16,11 @@ from hashstore.cli.media.overlay import BLOCK, Overlay, Pixels
 SAME_SIZE = 1.02
 # Resizing leaves the lowest frequencies of a block nearly as they were. The first is its mean.
 _LOW_FREQUENCIES = ((0, 0), (0, 1), (1, 0), (1, 1), (0, 2), (2, 0))
-# A line through fewer levels could be made to meet any steps.
-_FEWEST_LEVELS = 8
+# With fewer, a fit could be made to meet any steps.
+_FEWEST_LEVELS, _FEWEST_BLOCKS = 8, 32
 _MOST_BLOCKS_PER_LEVEL = 64
 # How closely frequencies must keep to the steps, from 0 to 1, and in standard errors.
-_LEAST_AGREEMENT = 0.08
+_LEAST_AGREEMENT, _LEAST_AGREEMENT_IF_RESIZED = 0.15, 0.08
 _LEAST_STANDARD_ERRORS = 6
 # Rounding and compression add less than this many grey levels of fine detail.
 _LEAST_DETAIL = 1.5
@@ -46,18 +46,26 @@ def origin_of(copy: Pixels, source: Pixels) -> Origin | None:
     if overlay.has_frame:
         return Origin.FRAMED
     if not (agreement := _agreement_with_lower(overlay)):
-        return None
+        return Origin.DOUBTFUL if _may_hide_its_source(overlay) else None
     # A file that was edited between two savings has a fainter trace of the first.
     is_direct = agreement >= 0.7 * _agreement_if_saved_again(overlay)
     return Origin.SAVED_AGAIN if is_direct else Origin.DOUBTFUL
 
 
+def _may_hide_its_source(overlay: Overlay) -> bool:
+    """Fine steps leave too faint a trace. Then the upper must at least account for the lower."""
+    own, steps = overlay.upper_steps, overlay.lower.steps
+    if steps is None or steps[0, 0] > 3 or (own is not None and own.sum() >= steps.sum()):
+        return False
+    return _explained(overlay.lower, overlay.upper)[0] < 0.8
+
+
 def _origin_if_larger(overlay: Overlay) -> Origin | None:
-    if _agreement_with_lower(overlay):
-        return Origin.ENLARGED
     # Enlarging the smaller may give the larger's frequencies, before they were rounded. If it was
     # the smaller that was made, it would keep to those steps, or else miss them.
     explained, agreement = _explained(overlay.upper, overlay.lower)
+    if _agreement_with_lower(overlay) > max(agreement, 0):
+        return Origin.ENLARGED
     if explained >= 0.9 and agreement <= 0.05:
         return Origin.ENLARGED
     steps = overlay.lower.steps
@@ -80,7 +88,8 @@ def _agreement_with_lower(overlay: Overlay) -> float:
     parts = [miss for at, miss in _misses(overlay) if not _agrees_anyway(overlay, at)]
     if parts:
         parts.append(np.concatenate(parts))
-    least = [max(_LEAST_AGREEMENT, _LEAST_STANDARD_ERRORS / (2 * len(own)) ** 0.5) for own in parts]
+    lowest = _LEAST_AGREEMENT if overlay.scale <= SAME_SIZE else _LEAST_AGREEMENT_IF_RESIZED
+    least = [max(lowest, _LEAST_STANDARD_ERRORS / (2 * len(own)) ** 0.5) for own in parts]
     found = zip(map(_agreement, parts), least, strict=True)
     return max((agreement for agreement, needed in found if agreement >= needed), default=0)
 
@@ -89,7 +98,9 @@ def _agreement_if_saved_again(overlay: Overlay) -> float:
     """What is left of a perfect agreement after rounding the pixels, and then the frequencies."""
     own, steps = overlay.upper_steps, overlay.lower.steps
     step = 1 if steps is None else max(steps[0, 0], 1)
-    return float(np.sinc(0 if own is None else own[0, 0] / step) * np.exp(-(np.pi**2) / 6 / step**2))
+    return float(
+        np.sinc(0 if own is None else own[0, 0] / step) * np.exp(-(np.pi**2) / 6 / step**2)
+    )
 
 
 def _agrees_anyway(overlay: Overlay, at: tuple[int, int]) -> bool:
@@ -102,9 +113,9 @@ def _agrees_anyway(overlay: Overlay, at: tuple[int, int]) -> bool:
     return scale == 1 and bool(own[at] > steps[at] / 2)
 
 
-def _explained(larger: Pixels, smaller: Pixels) -> tuple[float, float]:
-    """The share of a JPEG's frequencies that enlarging `smaller` gives, and their agreement."""
-    overlay = Overlay(smaller, larger)
+def _explained(jpeg: Pixels, source: Pixels) -> tuple[float, float]:
+    """The share of a JPEG's frequencies that resizing `source` gives, and their agreement."""
+    overlay = Overlay(source, jpeg)
     if not overlay.fits or not (parts := [miss for _, miss in _misses(overlay)]):
         return 0, 0
     misses = np.concatenate(parts)
@@ -115,17 +126,27 @@ def _misses(overlay: Overlay) -> Iterator[tuple[tuple[int, int], np.ndarray]]:
     """For each low frequency, by how many steps the upper's blocks differ from the lower's."""
     if (steps := overlay.lower.steps) is None:
         return
-    upper, lower = _frequencies(overlay.upper_part()), _frequencies(overlay.lower_part())
+    part = overlay.upper_part().astype(np.float64)
+    edges = _edges(part)
+    upper = np.stack([_frequencies(own) for own in (part, edges, _edges(edges))], axis=-1)
+    lower = _frequencies(overlay.lower_part() - 128.0)
     for at in _LOW_FREQUENCIES:
         levels = np.rint(lower[at] / max(steps[at], 1))
         # A blank area would agree with any steps, so no one level may count for much.
         order = np.argsort(levels, kind="stable")
         places = np.arange(len(order)) - np.searchsorted(levels[order], levels[order])
         chosen = order[(places < _MOST_BLOCKS_PER_LEVEL) & (np.abs(levels[order]) > 1)]
-        if len(np.unique(levels[chosen])) >= _FEWEST_LEVELS and np.ptp(upper[at][chosen]):
-            # The line undoes a change of brightness, and the little that resizing has blurred.
-            slope, offset = np.polyfit(upper[at][chosen], levels[chosen], 1)
-            yield at, slope * upper[at][chosen] + offset - levels[chosen]
+        if len(np.unique(levels[chosen])) >= _FEWEST_LEVELS and len(chosen) >= _FEWEST_BLOCKS:
+            # The fit undoes a change of brightness, and the blur of resizing.
+            terms = np.column_stack([upper[at][chosen], np.ones(len(chosen))])
+            weights = np.linalg.lstsq(terms, levels[chosen])[0]
+            yield at, terms @ weights - levels[chosen]
+
+
+def _edges(grey: np.ndarray) -> np.ndarray:
+    """How far each pixel is from its four neighbours. Adding this sharpens a picture."""
+    padded = np.pad(grey, 1, mode="edge")
+    return 4 * grey - padded[2:, 1:-1] - padded[:-2, 1:-1] - padded[1:-1, 2:] - padded[1:-1, :-2]
 
 
 def _agreement(misses: np.ndarray) -> float:
@@ -135,7 +156,7 @@ def _agreement(misses: np.ndarray) -> float:
 
 def _frequencies(grey: np.ndarray) -> np.ndarray:
     """JPEG's cosine transform. Entry [u, v] has that frequency of every block."""
-    blocks = (grey - 128.0).reshape(-1, BLOCK, grey.shape[1] // BLOCK, BLOCK).swapaxes(1, 2)
+    blocks = grey.reshape(-1, BLOCK, grey.shape[1] // BLOCK, BLOCK).swapaxes(1, 2)
     waves = np.cos(np.outer(range(3), np.arange(BLOCK) + 0.5) * (np.pi / BLOCK)) / 2
     waves[0] /= 2**0.5
     return (waves @ blocks.reshape(-1, BLOCK, BLOCK) @ waves.T).transpose(1, 2, 0)

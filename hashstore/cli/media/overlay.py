@@ -1,4 +1,4 @@
-"""Lays one picture over another, turned, without its frame and to scale, to compare their pixels."""
+"""Lays one picture over another, turned, without its frame and to scale, to compare the two."""
 
 import itertools
 from typing import Any, NamedTuple
@@ -23,7 +23,7 @@ class Pixels:
 
     def __init__(self, grey: Any, steps: np.ndarray | None) -> None:
         self.grey, self.steps = grey, steps
-        self.whole: Box = (0, 0, *grey.size)
+        self.whole: Box = (0, 0, grey.width, grey.height)
         boxes = filter(None, (self.whole, borders.inside_of(grey)))
         self.sketches = {box: _sketch(grey, box) for box in boxes}
 

@@ -41,7 +41,9 @@ def _turned(name: str, bits: int, picture: Any, grey: Any) -> Bits:
     if name == "phash":
         rows = hashes.strong_frequencies(_mirrorings(pixels, pixels.T), side)
     else:  # Its pixels are not square, so the picture on its side has to be shrunk anew.
-        tall = _reduced(grey, (0, 0, *grey.size)).resize(small.size[::-1], pillow().LANCZOS)
+        tall = _reduced(grey, (0, 0, grey.width, grey.height)).resize(
+            small.size[::-1], pillow().LANCZOS
+        )
         stack = _mirrorings(pixels, np.asarray(tall).T)
         rows = stack[:, :, 1:] > stack[:, :, :-1]
     rows = rows.reshape(-1, bits)
@@ -51,7 +53,9 @@ def _turned(name: str, bits: int, picture: Any, grey: Any) -> Bits:
 
 def _mirrorings(upright: np.ndarray, on_its_side: np.ndarray) -> np.ndarray:
     flips = [(1, 1), (1, -1), (-1, 1), (-1, -1)]
-    return np.array([own[::down, ::across] for own in (upright, on_its_side) for down, across in flips])
+    return np.array(
+        [own[::down, ::across] for own in (upright, on_its_side) for down, across in flips]
+    )
 
 
 def _reduced(grey: Any, box: tuple[int, int, int, int]) -> Any:

@@ -62,8 +62,8 @@ def walk(root: str, excluded: Exclusions | None = None) -> Iterator[tuple[str, S
     """Each regular file with its stamp, and each path that could not be looked into.
 
     A link must never be reported as a copy of its own target, or the user might delete the target.
-    So links are followed last, and only to what has not been reached in another way. Of a file's hard
-    links, only the first is given.
+    So links are followed last, and only to what has not been reached in another way. Of a file's
+    hard links, only the first is given.
     """
     excluded = excluded or Exclusions(root)
     reached: set[str] = set()

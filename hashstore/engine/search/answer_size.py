@@ -38,10 +38,14 @@ def within_memory(
     threads: int,
     snapshot: Snapshot,
     payloads: bool,
+    most_each: int | None = None,
 ) -> Answers:
-    """Run a search, in parts if the answer could be too large to hold."""
+    """Run a search, in parts if the answer could be too large to hold.
+
+    A query has at most one hit for each key, unless `most_each` says otherwise.
+    """
     manifest, count, selection = snapshot.manifest, len(queries), request.selection
-    most_each = min(request.k, manifest.live_keys)
+    most_each = min(request.k, most_each or manifest.live_keys)
     if selection.only_listed:
         most_each = min(most_each, len(selection.listed))
     if count * most_each < 1 << 20:

@@ -96,7 +96,7 @@ def _found(
         run = planning.prepared(view, kind, request)
     else:
         if limits.among is not None or limits.exclude is not None:
-            request = request.selecting(_selection(view, limits))
+            request = request.selecting(selection_of(view, limits))
         run, request = planning.planned(view, kind, request, limits.where, len(queries))
     if kind.calls_user_code:
         return partial(_run, view, run, request, queries, payloads, threads)
@@ -116,7 +116,7 @@ def _run(
     return answers, *lookup.keys_and_payloads(view, answers.rows, payloads)
 
 
-def _selection(view: View, limits: Limits) -> Selection:
+def selection_of(view: View, limits: Limits) -> Selection:
     excluded = NO_ROWS if limits.exclude is None else rows_of_keys(view, limits.exclude, "exclude")
     if limits.among is None:
         return Selection(excluded)

@@ -5,14 +5,17 @@ from __future__ import annotations
 from collections.abc import Iterable
 from typing import Literal
 
-from hashstore.arguments import Code
+from hashstore.arguments import Code, KeyLike, Where
 from hashstore.engine.core import Engine
-from hashstore.engine.search.request import checked_method, whole_number
+from hashstore.engine.search import running
+from hashstore.engine.search.request import NO_LIMIT, checked_method, checked_radius, whole_number
 from hashstore.engine.tuning.fitting import Fitted, Goal, tune
 from hashstore.forking import load
 from hashstore.joinable import JoinableIndex
 from hashstore.kinds.codes.kind import CodeKind
+from hashstore.kinds.codes.matching import matches
 from hashstore.reports import TuneReport
+from hashstore.results import Match
 from hashstore.storage.snapshot import Snapshot
 
 
@@ -47,6 +50,53 @@ class CodeIndex(JoinableIndex[Code]):
     def multi(self) -> bool:
         """Whether a key holds many codes."""
         return self._engine.kind.multi
+
+    def match(
+        self,
+        queries: Iterable[Code],
+        radius: float,
+        *,
+        k: int | None = None,
+        among: Iterable[KeyLike] | None = None,
+        exclude: Iterable[KeyLike] | None = None,
+        where: Where | None = None,
+        payloads: bool = False,
+    ) -> list[Match]:
+        """Take many codes as one query, such as a clip's frames or a picture's descriptors.
+
+        It is exact, sees one state of the index, and uses all cores. It is meant for an index with
+        `multi=True`. In any other, each key has one code.
+
+        Args:
+            queries: The codes: an array, a list, a column or any iterable.
+            radius: The greatest distance at which two codes are partners.
+            k: The most keys to return. By default there is no limit.
+            among: The only keys that may be found.
+            exclude: Keys that must not be found.
+            where: A filter, as in `search`.
+            payloads: Whether the matches carry their payloads.
+
+        Returns:
+            A `Match` for each key that has a partner of any of the codes. The greatest
+            `query_share` comes first, then the least `distance`, then the earliest added.
+
+        Raises:
+            InputError: A code or an option is not acceptable.
+            Error: The pairs do not fit in memory. It is also a `MemoryError`.
+
+        Example:
+            >>> videos = store.codes("videos", bits=16, multi=True)
+            >>> _ = videos.add_many(["c0fe", "f00d", "0000", "f00d"], keys=["a", "a", "a", "b"])
+            >>> best = videos.match(["f00f", "c0fe"], radius=1)[0]
+            >>> best.key, best.query_share, best.pairs.tolist()
+            ('a', 1.0, [[0, 1, 1], [1, 0, 0]])
+        """
+        kind = self._engine.kind
+        radius, most = checked_radius(radius), NO_LIMIT if k is None else whole_number(k, "k", 1)
+        limits = running.limits_of(among, exclude, where)
+        return self._files.read(
+            matches, kind, kind.queries(queries), radius, most, limits, payloads
+        )
 
     def tune(
         self,
