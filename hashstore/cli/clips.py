@@ -136,6 +136,6 @@ def _queries(index: Any, arguments: Namespace) -> Iterator[tuple[Any, Any, list[
             if has_lists and os.path.isdir(given[0]):
                 yield from zip(batch.keys, batch.items, repeat(None))
             else:
-                codes += chain.from_iterable(batch.items) if has_lists else batch.items
+                codes.extend(chain.from_iterable(batch.items) if has_lists else batch.items)
     reject.report()
     yield None, codes, None

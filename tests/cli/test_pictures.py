@@ -12,8 +12,8 @@ import imagehash
 import numpy as np
 import pdqhash
 import pytest
-from drawings import blobs, needs_unix_names, save
-from PIL import Image, ImageOps, features
+from drawings import blobs, needs_unix_names, photo, put, save
+from PIL import Image, ImageDraw, ImageOps, features
 
 import hashstore
 from hashstore.cli.media import formats, hashes, pictures, shrinking, syncing
@@ -108,15 +108,15 @@ def test_phash_is_imagehashs_even_where_frequencies_tie(side):
         for pixels in (noise, flat, dot, stripes, mirrored, np.minimum(noise, noise.T)):
             grey = Image.fromarray(pixels)
             expected = imagehash.phash(grey, side).hash
-            assert np.array_equal(hashes.bits_of("phash", side * side, grey), expected)
+            assert np.array_equal(hashes.bits_of("phash", side * side, grey).rows[0], expected.flat)
 
 
 def test_a_worker_imports_neither_the_store_nor_scipy(tmp_path):
     path = save(tmp_path / "a.jpg", 0, (640, 480))
-    module = "__import__('hashstore.cli.media.pictures').cli.media.pictures"
+    module = "__import__('importlib').import_module('hashstore.cli.media.pictures')"
     task = f"{module}.hash_picture('phash', 64, {path!r})"
     with Workers(2) as workers:
-        both = f"{task}.code, list(__import__('sys').modules)"
+        both = f"{task}.codes[0], list(__import__('sys').modules)"
         ((code, modules),) = workers.map(eval, [both])
     with Image.open(path) as picture:
         assert code.to_bytes(8) == expected_code("phash", picture)
@@ -180,7 +180,7 @@ def test_every_exif_orientation_is_undone(sync, stored, encoder, suffix):
 
     assert len({code for _, code, _ in stored()}) == 8
     for key, code, payload in stored():
-        with Image.open(key) as picture:
+        with open(key, "rb") as file, Image.open(file) as picture:
             upright = ImageOps.exif_transpose(picture)
         assert code == expected_code(encoder, upright)
         sideways = int(Path(key).stem) > 4
@@ -201,6 +201,7 @@ def test_the_payload_has_size_dimensions_and_dates_to_filter_by(sync, stored, cl
         "date": datetime(2019, 5, 31, 8, 9, 10),
         "size": os.path.getsize("p/camera.jpg"),
         "modified": datetime(2023, 11, 14, 22, 13, 20, tzinfo=UTC),
+        "featureless": False,
     }
     assert unset[2]["date"] == datetime.fromtimestamp(1_700_000_000)
     found = cli("search", "s", "i", "p/unset.jpg", "--where", "date<2020-01-01")
@@ -442,3 +443,160 @@ def test_a_worker_that_dies_costs_only_its_input():
             list(workers.map(eval, ["1 / 0"]))
     assert isinstance(results.pop(41), Bad)
     assert results == [number * 2 for number in range(100) if number != 41]
+
+
+def logo(seed):
+    """A black shape on a transparent ground, and the same on white."""
+    corners = np.random.default_rng(seed).integers(0, 200, 14).tolist()
+    both = Image.new("RGBA", (200, 200)), Image.new("RGB", (200, 200), "white")
+    for picture in both:
+        ImageDraw.Draw(picture).polygon(corners, fill="black")
+    return both
+
+
+@pytest.mark.parametrize("encoder", ["phash", "dhash", "pdq"])
+def test_a_picture_is_hashed_as_a_viewer_shows_it(sync, stored, encoder):
+    grey, (clear, on_white) = blobs(1).convert("L"), logo(0)
+    levels = np.asarray(grey)
+    sideways = Image.Exif()
+    sideways[0x0112] = 6
+    seen = {
+        put("p/alpha.png", clear): on_white,
+        put("p/grey alpha.png", clear.convert("LA")): on_white,
+        put("p/palette.gif", clear): on_white,
+        put("p/16.png", Image.fromarray(levels.astype(np.uint16) * 257)): grey,
+        put("p/12.tif", Image.fromarray(levels.astype(np.uint16) * 16)): grey,
+        put("p/float.tif", Image.fromarray(levels.astype(np.float32))): grey,
+        put("p/turned.tif", grey.rotate(90, expand=True), exif=sideways): grey,
+    }
+    sync(encoder=encoder)
+    expected = {key: expected_code(encoder, picture) for key, picture in seen.items()}
+    assert {key: code for key, code, _ in stored()} == expected
+
+
+@pytest.mark.parametrize("progressive", [False, True])
+def test_a_jpeg_may_lack_its_end_marker_but_not_its_pixels(sync, stored, progressive):
+    whole = Path(put("p/a.jpg", photo(1), progressive=progressive)).read_bytes()
+    Path("p/b.jpg").write_bytes(whole[:-2])
+    Path("p/c.jpg").write_bytes(whole[:-2000])
+    assert "c.jpg: " in sync().err
+    (_, code, _), (_, same, _) = stored()
+    assert code == same
+
+
+def test_hashes_of_an_older_release_are_checked_once(sync, stored, cli, hashed):
+    keys = [put(f"p/{seed}.png", logo(seed)[0]) for seed in range(3)]
+    keys += [save("p/a.png", 1), save("p/b.png", 1, (320, 240))]
+    sync()
+    right = stored()
+    with hashstore.open("s") as store:  # That release saw each logo as all black.
+        for key, code, payload in right:
+            older = {name: value for name, value in payload.items() if name != "featureless"}
+            store["i"].add(0 if key in keys[:3] else code, key, older | {"mine": 1}, replace=True)
+
+    listed = cli("dups", "s", "i", "-r", 4, "--removable", "--threads", 1)
+    assert [row[:2] for row in printed(listed)] == [keys[3:]]
+    assert "3 pictures that an older release hashed wrongly" in listed.err
+    assert [row[:2] for row in printed(cli("dups", "s", "i", "-r", 4))] == [keys[3:]]
+
+    assert "3 corrected, 2 unchanged" in sync().err
+    assert stored() == [(key, code, payload | {"mine": 1}) for key, code, payload in right]
+    hashed.clear()
+    assert "5 unchanged" in sync().err and hashed == []
+
+
+def test_recycle_bins_and_excluded_paths_are_left_out(sync, names):
+    bins = ["$RECYCLE.BIN/S-1/$R1.jpg", ".Trash-1000/a.jpg", ".local/share/Trash/files/a.jpg"]
+    excluded = ["x/Cache/a.png", "x/b.gif", "2019/raw/a.png", "[old]/a.png", "whole/a.png"]
+    kept = ["Trash/a.png", "a.png", "raw/a.png", "x/Caches/a.png"]
+    for seed, name in enumerate([*bins, ".trashed-17-a.jpg", *excluded, *kept]):
+        save(f"p/{name}", seed)
+    patterns = ["Cache", "*.gif", "2019/raw/", "[old]", os.path.abspath("p/whole"), "typo"]
+
+    err = sync(*(f"--exclude={pattern}" for pattern in patterns)).err
+
+    assert names() == kept and err.count("matches nothing") == 1 and "typo matches" in err
+    assert "1 file no longer there, or now left out" in sync("--exclude", "Trash").err
+    sync("--exclude", "Trash", "--prune")
+    assert names() == sorted(excluded + kept[1:])
+
+
+@needs_unix_names
+def test_a_hard_link_is_not_a_duplicate(sync, names, cli):
+    os.link(save("p/a.png", 1), "p/b.png")
+    os.mkdir("q"), os.link("p/a.png", "q/a.png")
+    sync()
+    assert names() == ["a.png"]
+    sync(folder="q")
+    for flags in ((), ("--groups",), ("--removable",)):
+        result = cli("dups", "s", "i", "-r", 0, *flags)
+        assert result.out == "" and "1 hard link" in result.err
+
+
+@pytest.mark.parametrize(("encoder", "radius"), [("phash", 6), ("dhash", 6), ("pdq", 31)])
+def test_featureless_pictures_are_duplicates_only_if_their_files_are_equal(
+    sync, cli, encoder, radius
+):
+    for colour in ("red", "green", "blue", "white"):
+        put(f"p/{colour}.bmp", Image.new("RGB", (200, 150), colour))
+    put("p/gradient.png", Image.linear_gradient("L"))
+    equal = [put(f"p/{name}.bmp", Image.new("RGB", (200, 150), "black")) for name in ("a", "aa")]
+    save("p/other.png", 1)
+    sync(encoder=encoder)
+
+    for flags, row in {
+        (): [*equal, "0"],
+        ("--groups",): equal,
+        ("--removable",): [*equal[::-1], "0"],
+    }.items():
+        result = cli("dups", "s", "i", "-r", radius, *flags)
+        assert printed(result) == [row] and "5 featureless pictures" in result.err
+
+
+def test_a_pdq_hash_of_low_quality_is_featureless(sync, stored):
+    for level in range(1, 12):
+        put(f"p/{level}.png", photo(1).point(lambda value, level=level: value * level // 11))
+    sync(encoder="pdq")
+    poor = {key: pdqhash.compute(np.array(Image.open(key)))[1] < 50 for key, _, _ in stored()}
+    assert {key: payload["featureless"] for key, _, payload in stored()} == poor
+    assert set(poor.values()) == {False, True}
+
+
+@pytest.mark.parametrize(("encoder", "radius"), [("phash", 6), ("dhash", 6), ("pdq", 31)])
+def test_variants_find_turned_and_framed_copies_and_no_others(sync, cli, stored, encoder, radius):
+    families = []
+    for seed in range(3):
+        picture = photo(seed)
+        copies = [picture, *map(picture.transpose, Image.Transpose)]
+        copies.append(ImageOps.expand(picture, 40, "white").transpose(Image.Transpose.ROTATE_90))
+        copies.append(ImageOps.pad(picture, (800, 450), color="black"))
+        families.append([put(f"p/{seed} {at}.jpg", copy) for at, copy in enumerate(copies)])
+    sync("--variants", encoder=encoder)
+
+    groups = printed(cli("dups", "s", "i", "-r", radius, "--groups", "--threads", 1))
+    assert sorted(map(sorted, groups)) == families
+    for key, codes, _ in stored():
+        assert codes[0] == expected_code(encoder, Image.open(key))
+    query = put("q/framed.png", ImageOps.mirror(ImageOps.expand(photo(1), 25, "blue")))
+    found = printed(cli("search", "s", "i", query, "-r", radius))
+    assert sorted(row[0] for row in found) == families[1]
+    assert len(cli("search", "s", "i", "--queries", "q", "-k", 3, "--threads", 1).rows) == 3
+
+
+def test_an_index_remembers_its_variants(sync, cli, stored):
+    put("p/a.jpg", photo(1))
+    sync("--variants")
+    cli("export", "s", "i", "-o", "dump"), cli("add", "copy", "i", "dump")
+    put("p/b.jpg", photo(2)), put("p/a.jpg", photo(3))
+
+    cli("add", "copy", "i", "p", "--threads", 1)
+
+    assert [len(codes) for _, codes, _ in stored(path="copy")] == [8, 8]
+    assert "phash, with variants" in cli("info", "copy", "i").out
+    cli("add", "s", "plain", "p", "--encode", "phash", "--threads", 1)
+    assert "made without --variants" in cli("add", "s", "plain", "p", "--variants", status=1).err
+    assert (
+        "for pictures" in cli("add", "t", "i", "p", "--variants", "--encode=simhash", status=2).err
+    )
+    assert "needs a folder" in cli("add", "t", "i", "dump", "--variants", status=2).err
+    assert "needs a folder" in cli("add", "t", "i", "dump", "--exclude", "a", status=2).err

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from drawings import blobs, needs_unix_names, save
+from drawings import blobs, camera_tags, needs_unix_names, photo, put, save
 from hypothesis import given
 from hypothesis import strategies as st
 from PIL import Image
@@ -229,3 +229,30 @@ def test_a_change_deep_in_a_long_text_is_shown_with_its_context():
     marked = differences.marked(" ".join(words), " ".join(words).replace("w30000", "new"))
     assert "w29999 <del>w30000 </del><ins>new </ins>w30001" in marked
     assert len(marked) < 1000 and marked.count("left out") == 2
+
+
+def test_the_report_shows_what_removable_lists_and_why(cli, report):
+    with hashstore.open("s") as store:
+        store.codes("i", 8).add_many([0, 1, 3, 7], ["a", "b", MARKUP, "d"])
+
+    page = report(1)
+
+    listed = cli("dups", "s", "i", "-r", 1, "--removable").rows
+    assert texts(page, ".goes .key") == [row[0] for row in listed] == ["b", "d"]
+    assert texts(page, "li > b") == ["First", "1 bit apart", "Also stays", "1 bit apart"]
+    fates = texts(page, ".fate")
+    assert "added first" in fates[0] and f"{MARKUP} stays in its place" in fates[3]
+    assert page.locator("script, img").count() == 0
+
+
+def test_a_report_on_two_indexes_says_where_each_picture_is(cli, report):
+    original = put("library/a.jpg", photo(1), exif=camera_tags())
+    enlarged = put("p/a.jpg", Image.open(original).resize((1280, 960)))
+    add_pictures(cli)
+    cli("add", "s", "library", "library", "--encode", "phash", "--threads", 1)
+
+    page = report(6, "--other", "library")
+
+    assert (texts(page, ".stays .key"), texts(page, ".goes .key")) == ([original], [enlarged])
+    assert [facts.split(" · ")[0] for facts in texts(page, ".facts")] == ["in library", "in i"]
+    assert page.locator("img").count() == 2 and "1 could go" in page.inner_text("header")

@@ -82,7 +82,7 @@ class Protection:
             if not named:
                 raise UsageError("--protect needs keys that are text, and these are integers")
             # A mistyped prefix would leave the user sure that something is safe when it is not.
-            if not any(key.startswith(starts) for side in named for key in side.index):
+            if not any(key.startswith(tuple(starts)) for side in named for key in side.index):
                 raise InputError(f"no key is under --protect {prefix!r}")
 
     @staticmethod

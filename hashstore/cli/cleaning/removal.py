@@ -115,7 +115,7 @@ def _objection_to_picture(copy: Copy, keeper: Copy) -> str | None:
         is_coarser = own.pixels == its.pixels and sum(own.steps) > 1.25 * sum(its.steps)
         if own.shot.marks == its.shot.marks and not (is_worse or is_coarser):
             return CAMERAS_ORIGINAL if keeper.is_protected else OTHER_SHOT
-    if own.shows_more or own.origin is Origin.DOUBTFUL:
+    if own.shows_more or (own.origin is Origin.DOUBTFUL and own.shot.marks >= its.shot.marks):
         return None if keeper.is_protected and not own.shot.marks else MAY_BE_BETTER
     return None
 

@@ -55,7 +55,6 @@ def judged(paths: Sequence[str]) -> list[Verdict]:
         for at, source in enumerate(placed):
             if source.shot.marks == verdict.shot.marks and (pair := both(verdict, source)):
                 origin = lineage.origin_of(*pair)
-                # A copy of a copy is still no better than either.
                 if origin is not None:
                     place, verdict = at + 1, verdict._replace(origin=origin)
                     break
@@ -64,7 +63,9 @@ def judged(paths: Sequence[str]) -> list[Verdict]:
     for at, verdict in enumerate(placed):
         is_outranked = verdict.shot.marks < best.shot.marks and verdict.pixels > best.pixels
         if is_outranked and (pair := both(verdict, best)):
-            placed[at] = verdict._replace(shows_more=lineage.shows_more(*pair))
+            origin = lineage.origin_of(*pair)
+            shows_more = origin is not Origin.ENLARGED and lineage.shows_more(*pair)
+            placed[at] = verdict._replace(origin=origin or verdict.origin, shows_more=shows_more)
     return placed + rest
 
 

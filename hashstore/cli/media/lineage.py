@@ -22,8 +22,8 @@ _MOST_BLOCKS_PER_LEVEL = 64
 # How closely frequencies must keep to the steps, from 0 to 1, and in standard errors.
 _LEAST_AGREEMENT, _LEAST_AGREEMENT_IF_RESIZED = 0.15, 0.08
 _LEAST_STANDARD_ERRORS = 6
-# Rounding and compression add less than this many grey levels of fine detail.
-_LEAST_DETAIL = 1.5
+# Rounding adds less than the first of these in grey levels of fine detail, and JPEG the second.
+_ROUNDING, _LEAST_DETAIL = 0.4, 1.5
 
 
 class Origin(Enum):
@@ -77,7 +77,7 @@ def _origin_if_larger(overlay: Overlay) -> Origin | None:
 def shows_more(larger: Pixels, smaller: Pixels) -> bool:
     """Whether one picture plainly has detail that the other is too small for."""
     overlay = Overlay(larger, smaller)
-    if not overlay.fits or overlay.scale <= 1.2 or origin_of(larger, smaller) is Origin.ENLARGED:
+    if not overlay.fits or overlay.scale <= 1.2:
         return False
     zoom = min(overlay.scale, 2)
     return _strength(overlay.upper_part(zoom), 1.1 / zoom, 1.5 / zoom) >= _LEAST_DETAIL
@@ -166,7 +166,8 @@ def _is_blurred(overlay: Overlay) -> bool:
     """Whether the larger picture has less of the smaller's finest detail than the smaller has."""
     zoom = min(overlay.scale, 2)
     larger = _strength(overlay.upper_part(zoom), 0.6 / zoom, 0.85 / zoom) / zoom**0.5
-    return larger < 0.93 * _strength(overlay.lower_part(), 0.6, 0.85)
+    smaller = _strength(overlay.lower_part(), 0.6, 0.85)
+    return smaller > _ROUNDING and larger < 0.93 * smaller
 
 
 def _strength(grey: np.ndarray, low: float, high: float) -> float:

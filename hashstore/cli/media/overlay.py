@@ -25,7 +25,7 @@ class Pixels:
         self.grey, self.steps = grey, steps
         self.whole: Box = (0, 0, grey.width, grey.height)
         boxes = filter(None, (self.whole, borders.inside_of(grey)))
-        self.sketches = {box: _sketch(grey, box) for box in boxes}
+        self.sketches: dict[Box, np.ndarray] = {box: _sketch(grey, box) for box in boxes}
 
 
 class _Turn(NamedTuple):

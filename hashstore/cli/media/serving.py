@@ -6,11 +6,12 @@ import sys
 from typing import Any
 
 # A worker takes its parent's module path, so that it finds the same libraries. It then registers
-# the package without running its `__init__`, which would import the whole store.
+# two packages without running their `__init__`, which would import the whole store.
 PROGRAM = f"""
 import importlib.util, pickle, sys
 sys.path[:] = pickle.load(sys.stdin.buffer)
-sys.modules["hashstore"] = importlib.util.module_from_spec(importlib.util.find_spec("hashstore"))
+for name in ("hashstore", "hashstore.cli"):
+    sys.modules[name] = importlib.util.module_from_spec(importlib.util.find_spec(name))
 from {__name__} import serve
 serve()
 """
