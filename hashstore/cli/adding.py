@@ -82,7 +82,8 @@ def add(arguments: Namespace) -> None:
                 raise
         if not is_new and len(fields) > len(options.held_types):
             index.index_fields(*fields)
-        what = counted(added, item_name_of(index.kind))
+        is_variants = has_files and encoder and encoder.with_variants
+        what = counted(added, "picture" if is_variants else item_name_of(index.kind))
         target = f"new index {index.name!r} ({_summary(index)})" if is_new else repr(index.name)
         note(f"added {what} to {target}, which now holds {counted(len(index), 'key')}")
 

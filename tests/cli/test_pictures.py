@@ -497,7 +497,7 @@ def test_hashes_of_an_older_release_are_checked_once(sync, stored, cli, hashed):
     listed = cli("dups", "s", "i", "-r", 4, "--removable", "--threads", 1)
     assert [row[:2] for row in printed(listed)] == [keys[3:]]
     assert "3 pictures that an older release hashed wrongly" in listed.err
-    assert [row[:2] for row in printed(cli("dups", "s", "i", "-r", 4))] == [keys[3:]]
+    assert [row[:2] for row in printed(cli("dups", "s", "i", "-r", 4, "--threads=1"))] == [keys[3:]]
 
     assert "3 corrected, 2 unchanged" in sync().err
     assert stored() == [(key, code, payload | {"mine": 1}) for key, code, payload in right]

@@ -208,7 +208,7 @@ def test_a_file_is_never_listed_while_a_link_leads_to_it(sync, removable):
     put("p/large.jpg", photo(1))
     os.mkdir("album"), os.symlink(target, "album/a.jpg")
     sync(), sync(folder="album")
-    assert removable() == removable(6, "--protect", "album") == {}
+    assert removable() == {} and target not in removable(6, "--protect", "album")
 
 
 def test_a_card_keeps_what_is_better_than_the_librarys_copy(cli, sync, removable):

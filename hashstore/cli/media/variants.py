@@ -14,6 +14,7 @@ from hashstore.cli.media.hashes import Bits
 
 # A picture is first reduced by averaging, to no less than this many pixels across.
 _REDUCED_SIDE = 192
+_LEAST_SHARE_OF_CHANGES = 0.7
 
 
 def bits_of(name: str, bits: int, picture: Any) -> Bits:
@@ -48,7 +49,19 @@ def _turned(name: str, bits: int, picture: Any, grey: Any) -> Bits:
         rows = stack[:, :, 1:] > stack[:, :, :-1]
     rows = rows.reshape(-1, bits)
     rows[0] = plain.rows[0]
+    if name == "dhash":
+        rows = rows[_are_telling(rows.reshape(2, -1, side, side))]
     return Bits(rows, plain.is_featureless)
+
+
+def _are_telling(bits: np.ndarray) -> np.ndarray:
+    """Which of dHash's variants to keep, given as those of the picture upright and on its side.
+
+    Across a horizon every line has the same bits, as in most other landscapes. The four hashes that
+    run along it are enough, since a turned copy has them too. The plain hash is always kept.
+    """
+    changes = np.count_nonzero(np.diff(bits, axis=2), axis=(1, 2, 3))
+    return np.repeat(changes >= _LEAST_SHARE_OF_CHANGES * changes.max(), 4) | (np.arange(8) == 0)
 
 
 def _mirrorings(upright: np.ndarray, on_its_side: np.ndarray) -> np.ndarray:

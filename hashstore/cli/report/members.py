@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 from hashstore.cli.cleaning.copies import Copy
 from hashstore.cli.cleaning.grouping import Search
-from hashstore.cli.media.lineage import SAME_SIZE
+from hashstore.cli.media.lineage import SAME_SIZE, Origin
 
 MOST_MEMBERS_PER_GROUP = 50
 
@@ -62,8 +62,9 @@ def _why_best(best: Copy, rivals: list[Copy]) -> str:
         return "the files are equal, and its path is the shortest"
     if own.shot.marks > max(other.shot.marks for other in others):
         return "it is the camera's original"
-    if any(other.origin for other in others):
-        return "the larger files were made from it"
+    if origins := {other.origin for other in others if other.origin and other.pixels >= own.pixels}:
+        verb = "may have been" if Origin.DOUBTFUL in origins else "were"
+        return f"the larger files {verb} made from it"
     if own.pixels > others[0].pixels:
         return "it has the most pixels"
     return "it is the least compressed" if own.steps != others[0].steps else "it is the oldest"
@@ -77,7 +78,7 @@ def _why_worse(copy: Copy, keeper: Copy) -> str | None:
         return "an equal file"
     if own is None or its is None:
         return None
-    if own.origin:
+    if own.origin and own.origin is not Origin.DOUBTFUL:
         return own.origin.value
     if own.pixels * SAME_SIZE < its.pixels:
         return "a smaller copy"
