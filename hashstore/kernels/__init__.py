@@ -1,24 +1,17 @@
 """Compiled code, with no knowledge of storage.
 
-Importing numba takes half a second, so callers write `from hashstore import kernels` and then
-`kernels.hamming.search.search(...)`, which imports the module at its first use.
+Callers write `from hashstore import kernels` and then `kernels.hamming.search.search(...)`. That
+loads the kernel's machine code at its first call, and imports neither its source nor numba.
 """
 
-from hashstore.forking import lazy_modules
-from hashstore.forking import load as _import
+import sys
+from typing import TYPE_CHECKING, Any
 
-__getattr__ = lazy_modules(__name__)
+from hashstore.kernels.runtime import stand_ins
 
-_loaded: set[str] = set()
+if TYPE_CHECKING:
 
-
-def is_loaded(package: str) -> bool:
-    return package in _loaded
+    def __getattr__(name: str) -> Any: ...
 
 
-def load(*packages: str) -> None:
-    """Load every kernel of some packages. Do it before taking a lock that others may wait for."""
-    for package in packages:
-        if package not in _loaded:
-            _import(f"{__name__}.runtime.loading").load_package(package)
-            _loaded.add(package)
+sys.modules[__name__].__class__ = stand_ins.RootPackage
