@@ -109,7 +109,7 @@ def _ranked(plan: Plan, *, decide: bool) -> Iterator[list[Copy]]:
 def _write_pairs(plan: Plan, parquet_file: Path | None, arguments: Namespace) -> int:
     own, other, radius, where, threads = search = plan.search
     names = ["left", "right", "distance"]
-    if any(side.encoder for side in search.sides):
+    if search.has_pictures:
         pairs = progress_bar("pairing", "pairs", iterable=plan.pairs())
         return _write(names, pairs, search, parquet_file, arguments)
     stream = own.index.pairs(radius, other=other and other.index, where=where, threads=threads)

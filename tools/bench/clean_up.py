@@ -250,7 +250,7 @@ def main() -> None:
     parser.add_argument("--seed", type=int, default=0)
     arguments = parser.parse_args()
     print_machine("pillow", "imagehash", "pdqhash")
-    python("-m", "hashstore", "warm")
+    python("-m", "hashstore", "warm")  # So that no timed command has to compile.
     with tempfile.TemporaryDirectory() as work:
         runs[arguments.what](Path(work).resolve(), arguments)
 

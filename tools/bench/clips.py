@@ -14,16 +14,25 @@ import argparse
 import os
 import statistics
 import tempfile
+import time
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
-from common import figure, note, print_machine, print_table, seconds
+from common import figure, note, print_machine, print_table
 from data_sets import photographs
 from PIL import Image
 
 import hashstore
 
 RADIUS, FRAMES, FRAMES_PER_SCENE, CLIPS = 31, 600, 120, 4
+
+
+def seconds(work: Callable[[], object]) -> float:
+    """Of the processor, which on one core is the time on the clock of an idle machine."""
+    began = time.process_time()
+    work()
+    return time.process_time() - began
 
 
 def samples(folder: Path) -> dict[str, np.ndarray]:

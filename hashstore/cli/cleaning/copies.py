@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
+from hashstore import plumbing
 from hashstore.cli.media.encoders import Encoder
 from hashstore.cli.media.files import Stamp, unreadable
 from hashstore.cli.media.judging import Verdict
@@ -77,10 +78,10 @@ class Protection:
         has_files = any(side.encoder for side in sides)
         spellings = {prefix: self._spellings(prefix, has_files) for prefix in prefixes}
         self._starts = tuple(start for own in spellings.values() for start in own)
+        named = [side for side in sides if plumbing.key_type(side.index) != "int"]
+        if prefixes and not named:
+            raise UsageError("--protect needs keys that are text, and these are integers")
         for prefix, starts in spellings.items():
-            named = [side for side in sides if side.index.info().key_type != "int"]
-            if not named:
-                raise UsageError("--protect needs keys that are text, and these are integers")
             # A mistyped prefix would leave the user sure that something is safe when it is not.
             if not any(key.startswith(tuple(starts)) for side in named for key in side.index):
                 raise InputError(f"no key is under --protect {prefix!r}")

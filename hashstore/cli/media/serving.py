@@ -5,13 +5,10 @@ import pickle
 import sys
 from typing import Any
 
-# A worker takes its parent's module path, so that it finds the same libraries. It then registers
-# two packages without running their `__init__`, which would import the whole store.
+# A worker takes its parent's module path, so that it finds the same libraries.
 PROGRAM = f"""
-import importlib.util, pickle, sys
+import pickle, sys
 sys.path[:] = pickle.load(sys.stdin.buffer)
-for name in ("hashstore", "hashstore.cli"):
-    sys.modules[name] = importlib.util.module_from_spec(importlib.util.find_spec(name))
 from {__name__} import serve
 serve()
 """

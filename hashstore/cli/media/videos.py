@@ -21,7 +21,7 @@ _LINES = [
     for a, b in ((_QUALITY, _HASH), (_HASH, _QUALITY))
 ]
 _ENDINGS = re.compile(r"(\.(txt|csv|vpdq))?(\.(gz|bz2|xz|zst))?$", re.IGNORECASE)
-_OPENING_LINES = 5
+_OPENING_LINES, _OPENING_FILES = 5, 200
 
 
 class Video(NamedTuple):
@@ -49,8 +49,8 @@ def is_video(path: str) -> bool:
 
 
 def holds_videos(folder: str) -> bool:
-    """A folder of Parquet files is told from its first one."""
-    for path, stamp in walk(folder):
+    """Judged by its first files, since it may hold many pictures, or Parquet."""
+    for path, stamp in islice(walk(folder), _OPENING_FILES):
         if path.lower().endswith(".parquet"):
             return False
         if not isinstance(stamp, Bad) and is_video(path):

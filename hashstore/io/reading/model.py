@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hashstore import plumbing
 from hashstore.errors import InputError
 from hashstore.io.dataframes import Column
 from hashstore.kinds import REGISTERED
@@ -69,6 +68,8 @@ class Settings:
 
     @classmethod
     def of(cls, index: Any) -> "Settings":
+        from hashstore import plumbing  # Imported late, since a hashing worker needs no store.
+
         settings, stored = cls(index.kind), plumbing.settings_of(index)
         vars(settings).update({name: stored[name] for name in settings.of_new_index()})
         settings.key_type = plumbing.key_type(index)
