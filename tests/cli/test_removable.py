@@ -226,3 +226,11 @@ def test_a_card_keeps_what_is_better_than_the_librarys_copy(cli, sync, removable
     sync(index="d", encoder="dhash")
     refused = cli("dups", "s", "d", "-r", 6, "--other", "i", "--removable", status=1)
     assert "dhash and phash" in refused.err
+
+
+def test_of_two_files_of_one_quality_one_goes_only_if_their_pixels_are_equal(sync, removable):
+    put("p/turned.jpg", Image.open(put("p/original.jpg", photo(1))).rotate(180))
+    older, newer = put("p/a.png", photo(2)), put("p/b.bmp", photo(2))
+    os.utime(older, (1e9, 1e9))
+    sync("--variants")
+    assert removable() == {newer: older} and "may be the better copy: 1 key" in removable.err

@@ -9,7 +9,8 @@ from collections.abc import Iterator, Sequence
 
 from hashstore.cli.cleaning.copies import Copy
 from hashstore.cli.cleaning.grouping import MEMBERS_PER_BATCH, Group, Search
-from hashstore.cli.media.lineage import Origin
+from hashstore.cli.media.judging import Verdict
+from hashstore.cli.media.lineage import SAME_SIZE, Origin
 from hashstore.results import Key
 
 # Why a copy stays although another is near. Each reads on from "not listed, since".
@@ -20,6 +21,9 @@ OTHER_SHOT = "it may be another shot"
 CAMERAS_ORIGINAL = "it is a camera's original"
 MAY_BE_BETTER = "it may be the better copy"
 HAS_MORE_CODES = "it has codes that its copy lacks"
+
+# JPEG files whose steps differ by less than this factor count as being of one quality.
+_SAME_QUALITY = 1.5
 
 
 def decide(groups: Sequence[Group], search: Search) -> None:
@@ -107,17 +111,32 @@ def _objection_to_picture(copy: Copy, keeper: Copy) -> str | None:
         return MAY_BE_BETTER if copy.stamp or keeper.stamp else None
     if own.shot.differs_from(its.shot):
         return OTHER_SHOT
-    if own.shot.marks and own.origin is None:
-        is_worse = own.pixels < its.pixels and its.origin is None
-        if own.shot.marks > its.shot.marks or (own.shot.marks == its.shot.marks and its.origin):
-            return CAMERAS_ORIGINAL
-        # The shots of a burst may share their second. A copy would be smaller, or coarser.
-        is_coarser = own.pixels == its.pixels and sum(own.steps) > 1.25 * sum(its.steps)
-        if own.shot.marks == its.shot.marks and not (is_worse or is_coarser):
-            return CAMERAS_ORIGINAL if keeper.is_protected else OTHER_SHOT
-    if own.shows_more or (own.origin is Origin.DOUBTFUL and own.shot.marks >= its.shot.marks):
-        return None if keeper.is_protected and not own.shot.marks else MAY_BE_BETTER
-    return None
+    if own.digest and own.digest == its.digest and own.shot.marks <= its.shot.marks:
+        return None
+    if own.origin not in (None, Origin.DOUBTFUL) and own.shot.marks <= its.shot.marks:
+        return None
+    if own.shot.marks > its.shot.marks or (own.shot.marks == its.shot.marks > 0 and its.origin):
+        return CAMERAS_ORIGINAL
+    if own.shot.marks == its.shot.marks > 0 and not _is_plainly_worse(own, its):
+        # The shots of a burst may share their second.
+        return CAMERAS_ORIGINAL if keeper.is_protected else OTHER_SHOT
+    if keeper.is_protected and not own.shot.marks:
+        return None
+    if own.shot.marks < its.shot.marks:
+        return MAY_BE_BETTER if own.shows_more else None
+    return None if own.origin is None and _is_plainly_worse(own, its) else MAY_BE_BETTER
+
+
+def _is_plainly_worse(own: Verdict, other: Verdict) -> bool:
+    """Of two files with one size and about one quality, either may be the other's source."""
+    if own.pixels * SAME_SIZE < other.pixels:
+        return True
+    if own.pixels > other.pixels * SAME_SIZE or (own.shot.second and not other.shot.second):
+        return False
+    own_steps, other_steps = sum(own.steps), sum(other.steps)
+    if other.shot.second and not own.shot.second:
+        return own_steps * _SAME_QUALITY >= other_steps
+    return own_steps > _SAME_QUALITY * other_steps
 
 
 def _near_keepers(turns: list[_Turns], search: Search) -> Iterator[dict[Key, float]]:

@@ -1,6 +1,7 @@
 """Puts the copies of one picture in order, the best first, by what their files hold."""
 
 import functools
+import hashlib
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -31,17 +32,25 @@ class Verdict(NamedTuple):
     origin: Origin | None = None
     # Whether it has detail that a smaller file, which comes before it, lacks.
     shows_more: bool = False
+    # The same for files that differ only in their metadata or their lossless format.
+    digest: bytes | None = None
+
+    @property
+    def rank(self) -> tuple[int, ...]:
+        return -self.shot.marks, -self.pixels, sum(self.steps), self.shot.second is None
 
 
 def judged(paths: Sequence[str]) -> list[Verdict]:
     """The verdicts, best first. Where nothing else decides, the paths keep their order."""
     verdicts = [_from_header(position, path) for position, path in enumerate(paths)]
-    verdicts.sort(key=lambda verdict: (-verdict.shot.marks, -verdict.pixels, sum(verdict.steps)))
+    verdicts.sort(key=lambda verdict: verdict.rank)
     held = _MOST_PIXELS_HELD // max(1, *(verdict.pixels for verdict in verdicts))
+    digests: dict[int, bytes | None] = {}
 
     @functools.lru_cache(max(held, 2))
     def pixels_of(position: int) -> Pixels | None:
-        return _decoded(paths[position])
+        pixels, digests[position] = _decoded(paths[position])
+        return pixels
 
     def both(first: Verdict, second: Verdict) -> tuple[Pixels, Pixels] | None:
         one, other = pixels_of(first.position), pixels_of(second.position)
@@ -66,7 +75,7 @@ def judged(paths: Sequence[str]) -> list[Verdict]:
             origin = lineage.origin_of(*pair)
             shows_more = origin is not Origin.ENLARGED and lineage.shows_more(*pair)
             placed[at] = verdict._replace(origin=origin or verdict.origin, shows_more=shows_more)
-    return placed + rest
+    return [verdict._replace(digest=digests.get(verdict.position)) for verdict in placed + rest]
 
 
 def _from_header(position: int, path: str) -> Verdict:
@@ -78,10 +87,15 @@ def _from_header(position: int, path: str) -> Verdict:
         return Verdict(position)
 
 
-def _decoded(path: str) -> Pixels | None:
+def _decoded(path: str) -> tuple[Pixels | None, bytes | None]:
+    """A JPEG is read in grey, so its digest takes its colours' tables for its colours."""
     try:
         with decoded(path, MOST_PIXELS, mode="L") as picture:
-            steps = getattr(picture, "quantization", {}).get(0)
-            return Pixels(flattened(picture, "L").copy(), steps and np.reshape(steps, (8, 8)))
+            tables = getattr(picture, "quantization", {})
+            digest = hashlib.sha256(repr((picture.size, tables, picture.getpalette())).encode())
+            digest.update(picture.tobytes())
+            steps = np.reshape(tables[0], (8, 8)) if 0 in tables else None
+            pixels = Pixels(flattened(picture, "L").copy(), steps)
+            return pixels, None if getattr(picture, "is_animated", False) else digest.digest()
     except Exception:
-        return None
+        return None, None
