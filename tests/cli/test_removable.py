@@ -234,3 +234,11 @@ def test_of_two_files_of_one_quality_one_goes_only_if_their_pixels_are_equal(syn
     os.utime(older, (1e9, 1e9))
     sync("--variants")
     assert removable() == {newer: older} and "may be the better copy: 1 key" in removable.err
+
+
+@pytest.mark.parametrize("screen", [(480, 380), (800, 640)])
+def test_an_original_never_goes_for_a_letterboxed_copy(sync, removable, screen):
+    original = put("p/original.jpg", photo(1).point(lambda level: level // 3), quality=90)
+    put("p/slide.jpg", ImageOps.pad(Image.open(original), screen, color="black"), quality=95)
+    sync("--variants")
+    assert original not in removable() and (removable.lines or "better copy" in removable.err)

@@ -68,6 +68,8 @@ def _origin_if_larger(overlay: Overlay) -> Origin | None:
         return Origin.ENLARGED
     if explained >= 0.9 and agreement <= 0.05:
         return Origin.ENLARGED
+    if overlay.has_frame and not shows_more(overlay.upper, overlay.lower):
+        return Origin.DOUBTFUL
     steps = overlay.lower.steps
     leaves_no_trace = steps is None or steps[0, 0] <= 2
     may_be_enlarged = leaves_no_trace or (explained >= 0.75 and agreement <= 0.2)
@@ -85,7 +87,12 @@ def shows_more(larger: Pixels, smaller: Pixels) -> bool:
 
 def _agreement_with_lower(overlay: Overlay) -> float:
     """How closely the upper picture keeps to the lower's steps, or 0 if chance explains it."""
-    parts = [miss for at, miss in _misses(overlay) if not _agrees_anyway(overlay, at)]
+    parts = [
+        miss
+        for at, miss in _misses(overlay)
+        # A fit that fails gives one value for every block, which may happen to be a whole step.
+        if np.median(np.abs(miss)) < 1 and not _agrees_anyway(overlay, at)
+    ]
     if parts:
         parts.append(np.concatenate(parts))
     lowest = _LEAST_AGREEMENT if overlay.scale <= SAME_SIZE else _LEAST_AGREEMENT_IF_RESIZED

@@ -59,7 +59,11 @@ class Overlay:
         left = (lower.grey.width - width) // (2 * BLOCK) * BLOCK
         top = (lower.grey.height - height) // (2 * BLOCK) * BLOCK
         self._window = (left, top, left + width, top + height)
-        is_alike = correlations[best] >= _LEAST_CORRELATION
+        # If only the lower has a frame, the upper belongs on the part inside, and not on the whole.
+        inside = [sketch for box, sketch in lower.sketches.items() if box != lower.whole]
+        whole = self._turn.of(upper.sketches[upper.whole])
+        rivals = [float(np.vdot(whole, sketch)) for sketch in inside]
+        is_alike = correlations[best] >= max([_LEAST_CORRELATION, *rivals])
         self.fits = is_alike and min(width, height) >= _SMALLEST_WINDOW
 
     @property
