@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from functools import lru_cache
 from typing import Any, NamedTuple, Protocol, TypeVar
 
@@ -11,7 +12,6 @@ import numpy as np
 
 from hashstore.engine.search.selection import EVERY_ROW, NO_ROWS, Selection
 from hashstore.errors import InputError
-from hashstore.forking import load
 from hashstore.interrupts import pause_point
 from hashstore.methods import EXACT_METHODS
 from hashstore.storage import machine
@@ -98,6 +98,19 @@ class Answers(NamedTuple):
         counts = np.bincount(self.queries[kept], minlength=len(self.counts))
         return Answers(self.rows[kept], self.distances[kept], counts, self.work)
 
+    def replaced(self, chosen: np.ndarray, better: Answers) -> Answers:
+        """Put `better` in place of the answers for which `chosen` is true. The work adds up."""
+        if not len(better.counts):
+            return self
+        kept = self.where(~chosen[self.queries])
+        queries = np.concatenate([kept.queries, np.flatnonzero(chosen)[better.queries]])
+        order, counts, work = queries.argsort(kind="stable"), kept.counts.copy(), self.work.copy()
+        counts[chosen] = better.counts
+        work[chosen] += better.work
+        work[chosen, 0] = better.work[:, 0]
+        rows, distances, _, _ = Answers.joined([kept, better])
+        return Answers(rows[order], distances[order], counts, work)
+
     def first(self, k: int) -> Answers:
         """At most k rows for each query."""
         return self.where(np.arange(len(self.rows)) - self.offsets[self.queries] < k)
@@ -171,7 +184,7 @@ def in_threads(work: Callable[[T], R], tasks: Sequence[T], threads: int) -> list
             pause_point()
             done.append(work(task))
         return done
-    pool = load("concurrent.futures.thread").ThreadPoolExecutor(min(threads, len(tasks)))
+    pool = ThreadPoolExecutor(min(threads, len(tasks)))
     try:
         return list(pool.map(work, tasks))
     finally:
