@@ -29,7 +29,7 @@ if TYPE_CHECKING:
     from hashstore.kinds.objects.index import ObjectIndex
     from hashstore.kinds.vectors.index import VectorIndex
     from hashstore.reports import CheckReport, IndexInfo, TuneReport
-    from hashstore.results import BatchHits, Hit, Hits, Pair, Record, SearchStats
+    from hashstore.results import BatchHits, Hit, Hits, Match, Pair, Record, SearchStats
     from hashstore.store import Store, open
 
 former_paths.register()
@@ -52,6 +52,7 @@ __all__ = [
     "Index",
     "IndexInfo",
     "InputError",
+    "Match",
     "ObjectIndex",
     "Pair",
     "ReadOnlyError",
@@ -79,7 +80,7 @@ _EXPORTS = {
     "kinds.objects.index": "ObjectIndex",
     "kinds.vectors.index": "VectorIndex",
     "reports": "CheckReport IndexInfo TuneReport",
-    "results": "BatchHits Hit Hits Pair Record SearchStats",
+    "results": "BatchHits Hit Hits Match Pair Record SearchStats",
     "store": "Store open",
 }
 

@@ -10,7 +10,7 @@ from typing import Any
 
 import hashstore
 from hashstore import plumbing
-from hashstore.cli import encoding, opening
+from hashstore.cli import clips, encoding, opening
 from hashstore.cli.filtering import where_of
 from hashstore.cli.media.encoders import Encoder
 from hashstore.cli.output import note, progress_bar
@@ -46,11 +46,17 @@ def add(arguments: Namespace) -> None:
         index, options = None, opening.read_options(arguments)
         options.field_types = dict(arguments.field)
         if arguments.index in store:
+            _require_variants_if_flagged(arguments, store[arguments.index])
             _adopt_stored(settings, store[arguments.index])
             index = opening.open_with_distance(store, arguments)
             options.held_types = indexed_types(index)
-        encoder = encoding.encoder_for_add(arguments, settings)
-        with _open_rows(arguments, encoder, options, settings) as rows:
+        encoder = encoding.encoder_for_add(arguments, settings, index)
+        has_videos = encoder is None and clips.adds_videos(arguments, settings)
+        has_files = has_videos or (encoder is not None and encoding.reads_files(arguments, encoder))
+        if arguments.exclude and not has_files:
+            raise UsageError("--exclude needs a folder of pictures, text files or vPDQ files")
+        table: Any = nullcontext() if has_files else _rows(arguments, encoder, options, settings)
+        with table as rows:
             is_new = index is None
             if index is None:
                 index = _create(store, arguments, settings)
@@ -59,7 +65,9 @@ def add(arguments: Namespace) -> None:
             try:
                 if is_new and fields:  # While the index is empty, there is nothing to rewrite.
                     index.index_fields(*fields)
-                if encoder and rows is None:
+                if has_videos:
+                    added = clips.add_videos(index, arguments)
+                elif encoder and has_files:
                     _remember(index, encoder)
                     added = encoding.add_files(index, encoder, arguments)
                 else:
@@ -74,19 +82,18 @@ def add(arguments: Namespace) -> None:
                 raise
         if not is_new and len(fields) > len(options.held_types):
             index.index_fields(*fields)
-        what = counted(added, item_name_of(index.kind))
+        is_variants = has_files and encoder and encoder.with_variants
+        what = counted(added, "picture" if is_variants else item_name_of(index.kind))
         target = f"new index {index.name!r} ({_summary(index)})" if is_new else repr(index.name)
         note(f"added {what} to {target}, which now holds {counted(len(index), 'key')}")
 
 
-def _open_rows(
+def _rows(
     arguments: Namespace, encoder: Encoder | None, options: ReadOptions, settings: Settings
 ) -> Any:
-    """A context that gives the input's rows, or None where each file is an item."""
+    """A context that gives the rows of a table."""
     if encoder is None:
         return open_input(arguments.file, options, settings)
-    if encoding.reads_files(arguments, encoder):
-        return nullcontext()
     return encoding.open_texts(arguments, arguments.file, options, settings)
 
 
@@ -103,9 +110,19 @@ def _flagged_settings(arguments: Namespace) -> Settings:
         raise UsageError(f"{clashes}; an index holds one kind")
     given = {name: getattr(arguments, name) for name in vars(Settings()) if name in vars(arguments)}
     given["metric"] = "tanimoto" if arguments.metric == "jaccard" else arguments.metric
+    if arguments.variants:
+        given["multi"] = True
     settings = Settings(next(iter(flagged), None))
     vars(settings).update(given)
     return settings
+
+
+def _require_variants_if_flagged(arguments: Namespace, index: Any) -> None:
+    if arguments.variants and not getattr(index, "multi", False):
+        raise SchemaError(
+            f"index {index.name!r} was made without --variants, and holds one item for each key; "
+            "name a new index"
+        )
 
 
 def _adopt_stored(settings: Settings, index: Any) -> None:

@@ -1,21 +1,20 @@
-"""What `add`, `search` and `dups` do for an index of pictures or text."""
+"""What `add` and `search` do for an index of pictures or text."""
 
 import os
 from argparse import Namespace
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 from hashstore.cli.media import formats, inputs
 from hashstore.cli.media.encoders import Encoder
 from hashstore.cli.media.syncing import FolderSync
+from hashstore.cli.media.walking import Exclusions
 from hashstore.cli.media.workers import Workers
-from hashstore.cli.output import note, progress_bar, whole_file
+from hashstore.cli.output import note, progress_bar
 from hashstore.cli.parser import UsageError
-from hashstore.errors import InputError, SchemaError
+from hashstore.errors import SchemaError
 from hashstore.io.reading.escaping import escape_field
 from hashstore.io.reading.inputs import argument_input, open_input
 from hashstore.io.reading.model import ReadOptions, Settings, counted
@@ -23,17 +22,22 @@ from hashstore.io.reading.model import ReadOptions, Settings, counted
 _SUFFIXES_SHOWN = 6
 
 
-def encoder_for_add(arguments: Namespace, settings: Settings) -> Encoder | None:
+def encoder_for_add(arguments: Namespace, settings: Settings, index: Any) -> Encoder | None:
     """The encoder that the input needs, or None if it needs none. Fills in `settings` to suit."""
     path = arguments.file
+    may_have_variants = arguments.variants or (index is not None and Encoder.of(index))
     is_folder, name = os.path.isdir(path), settings.encoder
     if not (arguments.encoder or (name and (is_folder or _holds_raw_items(arguments, name)))):
         if arguments.text_column or arguments.prune:
             flag = "--prune" if arguments.prune else "--text-column"
             raise UsageError(f"{flag} needs {'a folder' if name else '--encode'}")
+        if arguments.variants:
+            raise UsageError("--variants needs a folder of pictures, and --encode")
         _note_codes_expected(arguments, name)
         return None
-    encoder = Encoder.checked(str(name), settings.bits, arguments.encoding)
+    encoder = Encoder.checked(str(name), settings.bits, arguments.encoding, settings.multi)
+    if arguments.variants and not encoder.reads_pictures:
+        raise UsageError(f"--variants is for pictures, and {name} hashes text")
     _require_no_code_flags(arguments, encoder)
     if path != "-":
         os.stat(path)  # A folder that is missing is an error, and never a reason to prune.
@@ -41,7 +45,8 @@ def encoder_for_add(arguments: Namespace, settings: Settings) -> Encoder | None:
         raise UsageError(f"--encode {name} needs a folder of pictures")
     if arguments.prune and (arguments.text_column or not is_folder):
         raise UsageError("--prune needs a folder of pictures or text files")
-    if settings.kind not in (None, "codes") or settings.multi or settings.metric == "tanimoto":
+    has_own_multi = settings.multi and not (encoder.with_variants and may_have_variants)
+    if settings.kind not in (None, "codes") or has_own_multi or settings.metric == "tanimoto":
         raise SchemaError(f"--encode {name} needs an index of Hamming codes, one for each key")
     if reads_files(arguments, encoder):
         if settings.key_type == "int":
@@ -93,18 +98,22 @@ def open_texts(arguments: Namespace, path: str, options: ReadOptions, settings: 
 
 def add_files(index: Any, encoder: Encoder, arguments: Namespace) -> int:
     """Hash what is new or has changed, report on the rest, and count the new files."""
-    sync = FolderSync(index, encoder, arguments.file, _note_skipped)
+    sync = FolderSync(index, encoder, arguments.file, note_skipped, arguments.exclude)
     with progress_bar("listing", "files") as bar:
         sync.compare(bar.update, rehash=arguments.replace)
+    note_unused(sync.excluded)
+    if sync.doubtful:
+        note(f"checking {counted(sync.doubtful, 'picture')} that an older release hashed")
     with (
         progress_bar("hashing", "files", len(sync.to_hash)) as bar,
         Workers(arguments.threads) as workers,
     ):
         sync.hash_files(workers, bar.update)
-    _note_other_kinds(sync.others)
+    note_other_kinds(sync.others)
     counts = {
         "new": sync.added,
         "changed": sync.changed,
+        "corrected": sync.corrected,
         "unchanged": sync.unchanged,
         "unreadable": sync.unreadable,
         "oversized": sync.oversized,
@@ -114,11 +123,17 @@ def add_files(index: Any, encoder: Encoder, arguments: Namespace) -> int:
     if arguments.prune:
         note(f"pruned {counted(sync.prune(), 'key')}")
     elif gone := sync.gone():
-        note(f"the index still has {counted(len(gone), 'file')} no longer there; see --prune")
+        files = counted(len(gone), "file")
+        note(f"the index still has {files} no longer there, or now left out; see --prune")
     return sync.added
 
 
-def _note_other_kinds(suffixes: Counter[str]) -> None:
+def note_unused(excluded: Exclusions) -> None:
+    for pattern in excluded.unused:
+        note(f"--exclude {escape_field(pattern)} matches nothing")
+
+
+def note_other_kinds(suffixes: Counter[str]) -> None:
     if not suffixes:
         return
     common = suffixes.most_common(_SUFFIXES_SHOWN)
@@ -127,8 +142,13 @@ def _note_other_kinds(suffixes: Counter[str]) -> None:
     note(f"passed over {counted(suffixes.total(), 'file')} of other kinds ({listed})")
 
 
-def _note_skipped(path: str, reason: str) -> None:
+def note_skipped(path: str, reason: str) -> None:
     note(f"skipped {path if path.isprintable() else escape_field(path)}: {reason}")
+
+
+def gives_lists(queries: Any) -> bool:
+    """Whether each item of what `open_queries` gave is a list of codes, and not one code."""
+    return isinstance(queries, inputs.QueryFolder | inputs.QueryArguments)
 
 
 @contextmanager
@@ -142,8 +162,7 @@ def open_queries(
         raise UsageError("--text-column is for --queries FILE, on an index made by simhash")
     path = arguments.queries
     if not path and encoder:
-        codes = [inputs.query_in_hex(encoder, query) for query in arguments.query]
-        yield argument_input(codes, replace(options, form="hex", bitorder="big"), settings)
+        yield inputs.QueryArguments(encoder, arguments.query)
     elif not path:
         yield argument_input(arguments.query, options, settings)
     elif encoder and not encoder.reads_pictures and _names_texts(arguments):
@@ -152,37 +171,10 @@ def open_queries(
     elif encoder and (os.path.isdir(path) or (encoder.reads_pictures and _is_picture(path))):
         encoder.require_libraries()
         with Workers(arguments.threads) as workers:
-            folder = inputs.QueryFolder(path, encoder, workers, _note_skipped)
+            folder = inputs.QueryFolder(path, encoder, workers, note_skipped)
             yield folder
-        _note_other_kinds(folder.others)
+        note_other_kinds(folder.others)
     else:
         _note_codes_expected(arguments, settings.encoder)
         with open_input(path, options, settings) as queries:
             yield queries
-
-
-def write_report(index: Any, groups: list[list[Any]], criteria: str, arguments: Namespace) -> None:
-    from hashstore.cli.report.page import Report  # Imported late, so that `add` starts sooner.
-
-    with (
-        whole_file(arguments.html) as path,
-        open(path, "w", encoding="utf-8", newline="\n") as file,
-        progress_bar("drawing", "items") as bar,
-    ):
-        omissions = Report(index, groups, criteria).write(file, arguments.threads, bar.update)
-    for omission in omissions:
-        note(omission)
-
-
-def require_report_may_replace(index: Any, name: str) -> None:
-    """A slip such as `--html photo.jpg` must not cost the user a file."""
-    from hashstore.cli.report.page import OPENING
-
-    target = Path(name)
-    if not target.is_file() or not target.stat().st_size:
-        return
-    with open(target, "rb") as file:
-        if file.read(len(OPENING)) == OPENING.encode():
-            return
-    if target.suffix.lower() not in (".html", ".htm") or os.path.realpath(name) in index:
-        raise InputError(f"{name} exists and is not a report; give --html another name")

@@ -5,12 +5,10 @@ import pickle
 import sys
 from typing import Any
 
-# A worker takes its parent's module path, so that it finds the same libraries. It then registers
-# the package without running its `__init__`, which would import the whole store.
+# A worker takes its parent's module path, so that it finds the same libraries.
 PROGRAM = f"""
-import importlib.util, pickle, sys
+import pickle, sys
 sys.path[:] = pickle.load(sys.stdin.buffer)
-sys.modules["hashstore"] = importlib.util.module_from_spec(importlib.util.find_spec("hashstore"))
 from {__name__} import serve
 serve()
 """
