@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar, Generic
 
 import numpy as np
@@ -80,7 +80,8 @@ class Index(Generic[Item]):
             key: An `int` or a `str`, of the same type as the index's other keys. A path or a UUID
                 stands for its text. By default it is the next integer.
             payload: Anything to keep with the item: None, bools, numbers, text, bytes, dates,
-                times, UUIDs, decimals and numpy arrays, nested in lists, tuples and dicts.
+                times, UUIDs, decimals and numpy arrays, nested in lists, tuples and dicts. An enum
+                or a subclass of these is stored as its plain value.
             replace: Overwrite the key's item and payload if it exists.
 
         Returns:
@@ -299,6 +300,33 @@ class Index(Generic[Item]):
         """
         writing.set_payloads(self._engine, keys, payloads)
 
+    def update_payload(self, key: KeyLike, fields: Mapping[str, Any]) -> None:
+        """Set some fields of one payload and keep the others, in one commit.
+
+        No other writer's change can come in between. The item then counts as newly inserted.
+
+        Args:
+            key: The key. Its payload must be a `dict`, or None.
+            fields: The new value of each field, which replaces the old one whole. A name such as
+                "meta.lang" sets an entry of a nested dict, and makes the dicts that are missing.
+
+        Raises:
+            KeyError: The key is not there.
+            InputError: The payload, or a step of a path, is not a dict; or a value cannot be
+                stored.
+            ReadOnlyError: The store was opened with `readonly` or `immutable`.
+            BusyError: Another writer held the index for longer than the store's timeout.
+            StorageError: The file system refused. The write is then whole or absent.
+
+        Example:
+            >>> photos = store.codes("photos", bits=16)
+            >>> key = photos.add("c0fe", payload={"year": 2019, "camera": {"iso": 100}})
+            >>> photos.update_payload(key, {"seen": True, "camera.make": "Leica"})
+            >>> photos.get(key).payload
+            {'year': 2019, 'camera': {'iso': 100, 'make': 'Leica'}, 'seen': True}
+        """
+        writing.update_payload(self._engine, key, fields)
+
     @contextlib.contextmanager
     def transaction(self) -> Iterator[None]:
         """Make this thread's writes to this index, inside a `with` block, one atomic commit.
@@ -353,6 +381,27 @@ class Index(Generic[Item]):
             Record(key=0, item=b'\\xc0\\xfe', payload=2019)
         """
         return self._files.read(reading.record_of, self._engine.kind, key, is_brief=True)
+
+    def get_many(self, keys: Iterable[KeyLike]) -> list[Record | None]:
+        """Read what is stored under many keys, all from one state of the index.
+
+        Args:
+            keys: The keys, in order. One may come twice.
+
+        Returns:
+            For each key, its `Record` as `get` gives it, or None if it is not there.
+
+        Raises:
+            InputError: A key is not of the index's type.
+            CorruptionError: The stored bytes fail their checksum.
+
+        Example:
+            >>> photos = store.codes("photos", bits=16)
+            >>> _ = photos.add("c0fe", "a", 2019)
+            >>> photos.get_many(["absent", "a"])
+            [None, Record(key='a', item=b'\\xc0\\xfe', payload=2019)]
+        """
+        return reading.get_many(self._engine, keys)
 
     def __len__(self) -> int:
         return self._files.manifest().live_keys
@@ -431,13 +480,17 @@ class Index(Generic[Item]):
         wanted = Filter.of(where)
         return len(self) if wanted is None else self._files.read(reading.count, wanted)
 
-    def to_pandas(self) -> Any:
-        """Everything in the index as a pandas DataFrame, in insertion order.
+    def to_pandas(self, where: Where | None = None) -> Any:
+        """The items of the index as a pandas DataFrame, in insertion order.
+
+        Args:
+            where: A filter, as in `search`. Only matching items are given.
 
         Returns:
             The columns `key`, `item` and `payload`, with the values that `records` gives.
 
         Raises:
+            InputError: The filter is not acceptable.
             Error: pandas is not installed.
 
         Example:
@@ -447,10 +500,13 @@ class Index(Generic[Item]):
             [['a', b'A', {'year': 2019}]]
         """
         dataframes.optional("pandas", "to_pandas")
-        return dataframes.to_pandas(exporting.columns(self._engine, self.records()))
+        return dataframes.to_pandas(exporting.columns(self._engine, self.records(where=where)))
 
-    def to_arrow(self) -> Any:
-        """Everything in the index as a pyarrow Table, in insertion order.
+    def to_arrow(self, where: Where | None = None) -> Any:
+        """The items of the index as a pyarrow Table, in insertion order.
+
+        Args:
+            where: A filter, as in `search`. Only matching items are given.
 
         Returns:
             The columns `key`, `item` and `payload`, which `add_table` reads back. A code is
@@ -458,6 +514,7 @@ class Index(Generic[Item]):
             Arrow type are JSON text.
 
         Raises:
+            InputError: The filter is not acceptable.
             Error: pyarrow is not installed.
 
         Example:
@@ -467,7 +524,7 @@ class Index(Generic[Item]):
             ['key', 'item', 'payload']
         """
         dataframes.optional("pyarrow", "to_arrow")
-        return dataframes.to_arrow(exporting.arrow_columns(self._engine, self.records()))
+        return dataframes.to_arrow(exporting.arrow_columns(self._engine, self.records(where=where)))
 
     # Searching.
 
@@ -483,6 +540,7 @@ class Index(Generic[Item]):
         payloads: bool = False,
         method: Method = "auto",
         where: Where | None = None,
+        group_by: str | None = None,
     ) -> Hits:
         """Find the `k` nearest items, those within `radius`, or the `k` nearest of those.
 
@@ -497,8 +555,11 @@ class Index(Generic[Item]):
             payloads: Whether the hits carry their payloads.
             method: Forces a method, for benchmarks and tests.
             where: A filter on the fields of `dict` payloads: `{"f": value}`, or `{"f": {operator:
-                value}}` with $eq, $ne, $gt, $gte, $lt, $lte, $in, $nin or $exists, combined by
-                $and, $or and $not. Like `among` and `exclude`, it applies before `k` is filled.
+                value}}` with $eq, $ne, $gt, $gte, $lt, $lte, $in, $nin, $exists, $contains or
+                $startswith, combined by $and, $or and $not. "a.b" is a path into nested dicts.
+                Like `among` and `exclude`, it applies before `k` is filled.
+            group_by: A field. Only the nearest item for each of its values is a hit, and `k` counts
+                values. Items without the field are left out.
 
         Returns:
             `Hits`, in order of distance and then of insertion. Exact unless `recall` is below 1.
@@ -517,7 +578,7 @@ class Index(Generic[Item]):
         """
         kind = self._engine.kind
         request = parse_request(k, radius, recall, method, kind)
-        limits = running.limits_of(among, exclude, where)
+        limits = running.limits_of(among, exclude, where, group_by)
         answers, keys, stored = running.search(
             self._files, kind, kind.query(query), request, limits, payloads, 1
         )
@@ -536,6 +597,7 @@ class Index(Generic[Item]):
         method: Method = "auto",
         threads: int | None = None,
         where: Where | None = None,
+        group_by: str | None = None,
     ) -> BatchHits:
         """Do a `search` for each of many queries, all on one state of the index.
 
@@ -551,6 +613,7 @@ class Index(Generic[Item]):
             method: Forces a method, for benchmarks and tests.
             threads: How many to use. By default all cores, but one for objects.
             where: A filter, as in `search`.
+            group_by: A field, for each value of which there is one hit, as in `search`.
 
         Returns:
             `BatchHits`: a sequence of `Hits`, which also has flat arrays.
@@ -569,7 +632,7 @@ class Index(Generic[Item]):
         kind = self._engine.kind
         request = parse_request(k, radius, recall, method, kind)
         threads = 1 if threads is None and kind.calls_user_code else thread_count(threads)
-        limits = running.limits_of(among, exclude, where)
+        limits = running.limits_of(among, exclude, where, group_by)
         answers, keys, stored = running.search(
             self._files, kind, kind.queries(queries), request, limits, payloads, threads
         )
@@ -611,8 +674,8 @@ class Index(Generic[Item]):
         copies the index, as `compact` does.
 
         Args:
-            *names: Up to 32 names of top-level entries in `dict` payloads. A field that was
-                indexed before, and is not named, loses its index.
+            *names: Up to 32 fields of `dict` payloads, such as "year" or "meta.lang". A field that
+                was indexed before, and is not named, loses its index.
 
         Raises:
             InputError: A name is not acceptable, or this was called inside a transaction.

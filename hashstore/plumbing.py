@@ -74,6 +74,11 @@ def field_kinds(index: Index) -> dict[str, int]:
     return dict(index._files.read(lambda view: tables.carried_over(view, tables.names_of(view))))
 
 
+def kinds_of_field(index: Index, field: str) -> int:
+    """As `field_kinds`, for any one field. Without an index, this reads every payload."""
+    return index._files.read(tables.held_kinds, field)
+
+
 def first_held(index: Index, wanted: np.ndarray) -> int | None:
     """The position of the first of some keys that the index holds, if it holds any."""
     positions, _ = index._files.read(

@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from itertools import pairwise
+from itertools import pairwise, repeat
 from typing import Any, TypeVar
 
 import numpy as np
 
 from hashstore.engine.core import Engine
 from hashstore.engine.filters import matching
+from hashstore.engine.filters.mistakes import require_known_kinds
 from hashstore.engine.filters.parsing import Filter
 from hashstore.engine.kind import Kind
 from hashstore.engine.rows import keys, order, rows
+from hashstore.engine.rows.feeds import Feed
 from hashstore.engine.rows.key_input import (
     PlainKey,
     UnusableKeyError,
@@ -24,6 +26,7 @@ from hashstore.engine.rows.key_input import (
 )
 from hashstore.engine.rows.lookup import lookup_of
 from hashstore.engine.rows.members import members_of, payloads_of
+from hashstore.engine.search.request import NO_LIMIT
 from hashstore.engine.write import row_writer
 from hashstore.results import Key, Record
 from hashstore.storage.files import IndexFiles
@@ -49,6 +52,29 @@ def record_of(view: View, kind: Kind, key: Any) -> Record:
         raise KeyError(key)
     key = key if type(key) is str else key_of(plain)
     return tuple.__new__(Record, (key, kind.unpack(lookup.item(place)), lookup.payload(place)))
+
+
+def get_many(engine: Engine, wanted: Any) -> list[Record | None]:
+    return engine.files.read(_records_of_keys, engine.kind, Feed(wanted, "keys").take(NO_LIMIT))
+
+
+def _records_of_keys(view: View, kind: Kind, wanted: Any) -> list[Record | None]:
+    given = parse_keys(wanted, view.manifest.key_type)
+    positions, found = keys.find(view, given)
+    if kind.multi:
+        is_first = keys.key_map_of(view).owners[found] == found
+        positions, found = positions[is_first], found[is_first]
+    if given.texts is None:
+        own_keys = given.numbers[positions].tolist()
+    else:
+        own_keys = [wanted[position] for position in positions.tolist()]
+        if not {str}.issuperset(map(type, own_keys)):
+            own_keys = list(map(given.key, positions.tolist()))
+    answer: list[Any] = _records(view, found, kind, own_keys)
+    if len(answer) == len(wanted):
+        return answer
+    by_position = dict(zip(positions.tolist(), answer, strict=True))
+    return list(map(by_position.get, range(len(wanted))))
 
 
 def holds(engine: Engine, key: Any) -> bool:
@@ -92,7 +118,7 @@ def _pages(
 
     def begin(view: View) -> int:
         if where is not None:
-            matching.require_known_kinds(view, where)
+            require_known_kinds(view, where)
         return order.next_serial(view)
 
     # Later rows are left out. Otherwise a loop that adds or replaces items would never end.
@@ -134,6 +160,10 @@ def _next_page(view: View, where: Filter | None, start: int, last: int) -> tuple
 
 
 def records_of(view: View, firsts: np.ndarray, kind: Kind) -> list[Record]:
+    return _records(view, firsts, kind, keys.keys_of(view, firsts).tolist())
+
+
+def _records(view: View, firsts: np.ndarray, kind: Kind, own_keys: list[Key]) -> list[Record]:
     if len(keys.key_map_of(view).owners):
         positions, members = members_of(view, firsts)
         every = kind.read_items(view, members[np.lexsort((members, positions))])
@@ -141,5 +171,6 @@ def records_of(view: View, firsts: np.ndarray, kind: Kind) -> list[Record]:
         items = [every[start:stop] for start, stop in pairwise(edges)]
     else:
         items = kind.read_items(view, firsts)
-    found = keys.keys_of(view, firsts).tolist()
-    return list(map(Record, found, items, payloads_of(view, firsts)))
+    # This skips the constructor of a named tuple, which is slow.
+    fields = zip(own_keys, items, payloads_of(view, firsts), strict=True)
+    return list(map(tuple.__new__, repeat(Record), fields))

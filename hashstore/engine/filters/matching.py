@@ -7,13 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from hashstore import kernels
-from hashstore.engine.filters.operands import KIND_NAMES
+from hashstore.engine.filters.mistakes import require_known_kinds
 from hashstore.engine.filters.parsing import AND, NOT, OR, TESTS, Filter, Node
 from hashstore.engine.filters.tables import payloads_of, tables_of
 from hashstore.engine.rows import keys, records, rows
 from hashstore.engine.search.selection import NO_ROWS
-from hashstore.errors import InputError
-from hashstore.kernels.filters.structs import IS_EXACT, OTHER, REPORT_WORDS
+from hashstore.kernels.filters.structs import CONTAINS, IS_EXACT, REPORT_WORDS
 from hashstore.kernels.memory import room_for_addresses
 from hashstore.storage import tombstones
 from hashstore.storage.snapshot import Snapshot, View, per_snapshot
@@ -34,23 +33,6 @@ class Spans(NamedTuple):
     is_exact: bool
 
 
-def require_known_kinds(view: View, where: Filter) -> None:
-    """Refuse to compare an indexed field with a kind of value that it has never held.
-
-    An empty answer would hide a mistake such as 2019 for "2019".
-    """
-    for field, asked in where.kinds.items():
-        tables = tables_of(view, field)
-        if tables and asked & ~tables.kinds and (held := tables.kinds & ~(1 << OTHER)):
-            wrong, right = (
-                " and ".join(name for kind, name in KIND_NAMES.items() if mask >> kind & 1)
-                for mask in (asked & ~held, held)
-            )
-            raise InputError(
-                f"field {field!r} is compared with {wrong}, but it has only ever held {right}"
-            )
-
-
 def fewest_spans(view: View, where: Filter, node: Node) -> Spans | None:
     """The spans of the most selective condition that is indexed and that every match must meet.
 
@@ -64,11 +46,11 @@ def fewest_spans(view: View, where: Filter, node: Node) -> Spans | None:
                 best = spans
         return Spans(best.postings, best.described, False) if best and len(parts) > 1 else best
     _, first_test, test_count = node
-    field, _, operands = where.tests[first_test]
+    field, operator, operands = where.tests[first_test]
     tables = tables_of(view, field)
-    if tables is None:
+    if tables is None or operator == CONTAINS:
         return None
-    most_spans = len(tables.runs) * max(len(operands), 1)
+    most_spans = len(tables.runs) * (len(operands) + 1)
     described = room_for_addresses(REPORT_WORDS + 4 * most_spans, tables.runs)
     postings = kernels.filters.spans.find_spans(
         payloads_of(view),

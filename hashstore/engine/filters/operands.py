@@ -13,13 +13,15 @@ import numpy as np
 
 from hashstore.engine.rows import scalars
 from hashstore.errors import InputError
+from hashstore.forking import load
 from hashstore.kernels.filters import structs
+from hashstore.kernels.filters.structs import LARGEST_INTEGER, LARGEST_REMAINDER
 
-# A kind, a float, an integer and a text, as in `records.OPERAND`. These tuples sort in the same
-# order as the values that they stand for.
+# A kind, a float, an integer and a text, as in `structs.OPERAND`. A number's text is its digits,
+# if it needs them. These tuples sort in the order that the kernels expect.
 Operand = tuple[int, float, int, bytes]
 
-KIND_NAMES = {
+_KIND_NAMES = {
     structs.BOOL: "bools",
     structs.NUMBER: "numbers",
     structs.DATE: "dates",
@@ -36,9 +38,7 @@ _KINDS_OF_TIME = {
 }
 _COUNT = struct.Struct("<xq").unpack_from
 _EXACT_IN_A_FLOAT = 1 << 53
-# An integer is compared as its nearest float plus a remainder. A stored integer's remainder is at
-# most 1,024, so capping an operand's remainder at this changes no comparison.
-_LARGEST_REMAINDER = 1 << 20
+_COLLECTIONS = (list, tuple, set, np.ndarray)
 
 
 def operand_of(value: Any, field: str) -> Operand | None:
@@ -58,6 +58,8 @@ def operand_of(value: Any, field: str) -> Operand | None:
         return structs.BYTES, 0.0, 0, bytes(value)
     if isinstance(value, np.generic) and value.dtype.kind in "biuf" and value.itemsize <= 8:
         return operand_of(value.item(), field)
+    if scalars.is_decimal(value):
+        return _decimal(value)
     if value is None or scalars.is_missing(value):
         raise InputError(
             f"field {field!r} is compared with {value!r}; to ask whether it has a value, "
@@ -69,13 +71,13 @@ def operand_of(value: Any, field: str) -> Operand | None:
         raise InputError(f"field {field!r} cannot be compared with that: {error}") from None
     if packed and packed[0] in _KINDS_OF_TIME:
         return _KINDS_OF_TIME[packed[0]], 0.0, _COUNT(packed)[0], b""
-    if scalars.is_uuid(value):  # Some database drivers give a subclass.
+    if packed and packed[0] == scalars.UUID:
         return structs.UUID, 0.0, 0, value.bytes
+    if not isinstance(value, _COLLECTIONS) and (plain := scalars.plain(value)) is not value:
+        return operand_of(plain, field)
     if isinstance(value, PurePath):
         return operand_of(str(value), field)
-    advice = '; for any of several values use {"$in": [...]}' * isinstance(
-        value, list | tuple | set
-    )
+    advice = '; for any of several values use {"$in": [...]}' * isinstance(value, _COLLECTIONS)
     raise InputError(
         f"field {field!r} is compared with a {type(value).__name__}, and filters compare only "
         f"numbers, bools, strings, bytes, dates, datetimes and UUIDs{advice}"
@@ -85,5 +87,32 @@ def operand_of(value: Any, field: str) -> Operand | None:
 def _integer(value: int) -> Operand:
     largest = int(sys.float_info.max)
     real = float(max(min(value, largest), -largest))
-    remainder = max(min(value - int(real), _LARGEST_REMAINDER), -_LARGEST_REMAINDER)
-    return structs.NUMBER, real, remainder, b""
+    remainder = max(min(2 * (value - int(real)), LARGEST_REMAINDER), -LARGEST_REMAINDER)
+    digits = _digits(load("decimal").Decimal(value)) if abs(real) > LARGEST_INTEGER else b""
+    return structs.NUMBER, real, remainder, digits
+
+
+def _decimal(value: Any) -> Operand | None:
+    """As `decimals.as_number` reads a stored one. No step here rounds by the caller's context."""
+    if not value.is_finite():
+        return None if value.is_nan() else (structs.NUMBER, float(value), 0, b"")
+    real, remainder, sign = float(value) + 0.0, 0, -1 if value.is_signed() else 1
+    if math.isinf(real):
+        real, remainder = sign * sys.float_info.max, sign * LARGEST_REMAINDER
+    elif real.is_integer() and abs(real) <= LARGEST_INTEGER:
+        whole = int(value)
+        if whole == value:
+            return _integer(whole)
+        remainder = 2 * (whole - int(real)) + sign
+    return structs.NUMBER, real, remainder, _digits(value)
+
+
+def _digits(value: Any) -> bytes:
+    """A text for a decimal that is not zero. Equal ones get the same."""
+    is_negative, digits, exponent = value.as_tuple()
+    kept = "".join(map(str, digits)).rstrip("0")
+    return f"{'-' * is_negative}{kept}E{exponent + len(digits) - len(kept):+}".encode()
+
+
+def names_of_kinds(mask: int) -> str:
+    return " and ".join(name for kind, name in _KIND_NAMES.items() if mask >> kind & 1)

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import copy
 import struct
 from collections.abc import Mapping
+from pathlib import PurePath
 from typing import Any
 
 import numpy as np
@@ -17,6 +19,7 @@ from hashstore.kernels.filters.structs import (
     ANY_OF,
     EXISTS,
     OPERAND_BYTES,
+    OUTSIDE,
     PROGRAM_HEADER_BYTES,
     REJECT,
     TEST_BYTES,
@@ -31,9 +34,10 @@ _BOUNDS = {
     "$lt": structs.BELOW,
     "$lte": structs.AT_MOST,
 }
+_TEXT_TESTS = {"$contains": structs.CONTAINS, "$startswith": structs.STARTS_WITH}
 _PLAIN = frozenset({str, int, float, bool})  # Asking whether these are mappings is slow.
-_OPERATORS = "$eq, $ne, $gt, $gte, $lt, $lte, $in, $nin and $exists"
-_HEADER, _TEST, _OPERAND = (struct.Struct(form).pack for form in ("<2q", "<7q", "<qdqq"))
+_OPERATORS = "$eq, $ne, $gt, $gte, $lt, $lte, $in, $nin, $exists, $contains and $startswith"
+_HEADER, _TEST, _OPERAND = (struct.Struct(form).pack for form in ("<2q", "<7q", "<qdqqq"))
 
 
 # A tree of plain tuples, which are quicker to make than named ones. A node is either
@@ -46,6 +50,10 @@ Node = tuple[Any, ...]
 class Filter:
     """A checked filter. `kinds` has a mask of the kinds that each field is compared with."""
 
+    # Fields that may well be in no item, as in {"hidden": {"$ne": True}}.
+    optional: frozenset[str] = frozenset()
+    # Fields of which the caller has been warned.
+    doubted: frozenset[str] = frozenset()
     _conditions = _values = _text_bytes = 0
     _program: np.ndarray | None = None
 
@@ -70,7 +78,16 @@ class Filter:
                 "delete_where needs a filter with a condition, since this one would delete "
                 "everything; to do that, drop the index"
             )
+        parsed.optional = frozenset()  # Here a misspelt name would delete everything.
         return parsed
+
+    def and_outside(self, field: str, operands: list[Operand]) -> Filter:
+        """This filter, and that a field has a value which equals none of some operands."""
+        narrowed, node = copy.copy(self), (TESTS, len(self.tests), 1)
+        narrowed.tests = [*self.tests, (field, OUTSIDE, sorted(operands))]
+        narrowed.root = node if self.root == (AND, []) else (AND, [self.root, node])
+        narrowed._program = None
+        return narrowed
 
     @property
     def program(self) -> np.ndarray:
@@ -95,7 +112,9 @@ class Filter:
             if name[:1] != "$":
                 self._field(name, given, parts)
             elif name == NOT:
+                first = len(self.tests)
                 parts.append((NOT, [self._all_of(given, depth + 1)]))
+                self.optional |= {field for field, _, _ in self.tests[first:]}
             elif name not in (AND, OR):
                 raise InputError(
                     f"{name[:80]!r} is not an operator that combines filters; those are "
@@ -130,6 +149,8 @@ class Filter:
                 operator == "$exists" and not given[operator]
             )
             parts.append((NOT, [node]) if is_negated else node)
+            if is_negated:
+                self.optional |= {field}
 
     def _other_test(self, field: str, operator: Any, value: Any) -> tuple[int, list[Operand]]:
         if operator in _BOUNDS:  # Only a bound of NaN comes here, and it matches nothing.
@@ -144,10 +165,19 @@ class Filter:
             if self._values > MAX_VALUES:
                 raise InputError(f"at field {field!r}, the filter passes {MAX_VALUES:,} values")
             return ANY_OF, sorted({own for one in values for own in self._operands(field, one)})
+        if operator in _TEXT_TESTS:
+            if not isinstance(value, str | PurePath):
+                raise InputError(
+                    f"{operator} of field {field!r} takes a str, not a {type(value).__name__}; "
+                    f"to find an element of a list, use {{{field!r}: element}}"
+                )
+            return _TEXT_TESTS[operator], self._operands(field, value)
         if operator != "$exists":
+            advice = f"the operators are {_OPERATORS}"
+            if isinstance(operator, str) and operator[:1] != "$":
+                advice += f". For an entry of a nested dict, write {f'{field}.{operator[:80]}'!r}"
             raise InputError(
-                f"field {field!r} has the unknown operator {repr(operator)[:80]}; "
-                f"the operators are {_OPERATORS}"
+                f"field {field!r} has the unknown operator {repr(operator)[:80]}; {advice}"
             )
         if not isinstance(value, bool | np.bool_):
             raise InputError(f"$exists of field {field!r} takes True or False")
@@ -184,7 +214,9 @@ class Filter:
             texts += name
             count += len(own)
             for kind, real, whole, text in own:
-                operands += _OPERAND(kind, real, whole + len(text), start + len(texts))
+                at = start + len(texts) if text else 0
+                whole = len(text) if kind >= structs.TEXT else whole
+                operands += _OPERAND(kind, real, whole, at, at + len(text))
                 texts += text
         return b"".join([head, *jumps, operands, texts])
 

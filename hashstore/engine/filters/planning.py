@@ -20,6 +20,7 @@ import numpy as np
 from hashstore import kernels
 from hashstore.engine.filters import matching
 from hashstore.engine.filters.matching import Spans
+from hashstore.engine.filters.mistakes import require_known_kinds
 from hashstore.engine.filters.parsing import Filter
 from hashstore.engine.filters.tables import payloads_of
 from hashstore.engine.kind import Kind, Search
@@ -56,7 +57,7 @@ def planned(
 ) -> tuple[Search, Request]:
     """The search for so many queries, and the request that bounds the size of its answers."""
     if where is not None:
-        matching.require_known_kinds(view, where)
+        require_known_kinds(view, where)
         if queries == 1 and request.selection is EVERY_ROW and not kind.calls_user_code:
             return lambda query, threads: _one(view, kind, request, where, query, threads), request
         spans = matching.fewest_spans(view, where, where.root)

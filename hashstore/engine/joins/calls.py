@@ -10,6 +10,7 @@ import numpy as np
 
 from hashstore.engine.core import Engine
 from hashstore.engine.filters import matching
+from hashstore.engine.filters.mistakes import require_known_kinds
 from hashstore.engine.filters.parsing import Filter
 from hashstore.engine.joins import duplicates, involved_rows
 from hashstore.engine.joins.duplicates import Source
@@ -121,7 +122,7 @@ def _with_involved(sources: list[Source], chosen: Any, where: Filter | None) -> 
             own = [key for key in chosen if isinstance(plain_key(key), str) == has_text]
         rows = rows_of_keys(snapshot, own, "involving")
         if where is not None:
-            matching.require_known_kinds(snapshot, where)
+            require_known_kinds(snapshot, where)
             rows = matching.kept(snapshot, where, rows)
         found.append(source._replace(involved=rows))
     return found

@@ -22,6 +22,7 @@ MAX_VALUE_BYTES = 256 << 20
 _TUPLE_CODE, _ARRAY_CODE = 104, 105
 _TUPLE_MARK = msgpack.ExtType(_TUPLE_CODE, b"")
 _NONE = msgpack.packb(None)
+_NATIVE = (type(None), bool, int, float, str, bytes, list, dict)
 _REFUSALS = (TypeError, ValueError, OverflowError, BufferError)
 _ALLOWED = (
     "None, bool, 64-bit int, float, str, bytes, date, datetime, UUID, Decimal, list, tuple, dict "
@@ -55,6 +56,17 @@ def _packable(value: Any) -> Any:
     raise TypeError(f"it holds {what}, and only {_ALLOWED} of numbers or text can be stored")
 
 
+def _packable_in_payload(value: Any) -> Any:
+    """A payload may also hold subclasses. An object may not: its distance may need the class."""
+    try:
+        return _packable(value)
+    except TypeError:
+        plain = scalars.plain(value)
+        if plain is value:
+            raise
+    return plain if type(plain) in _NATIVE else _packable(plain)
+
+
 def _extension(code: int, data: bytes) -> Any:
     if code == _TUPLE_CODE and not data:
         return _TUPLE_MARK
@@ -76,21 +88,22 @@ def _sequence(values: list[Any]) -> Any:
     return tuple(values[1:]) if values and values[0] is _TUPLE_MARK else values
 
 
-def _packer(**options: Any) -> Any:
-    return msgpack.Packer(default=_packable, strict_types=True, **options)
+def _packer(of_payloads: bool, **options: Any) -> Any:
+    default = _packable_in_payload if of_payloads else _packable
+    return msgpack.Packer(default=default, strict_types=True, **options)
 
 
 def encode_all(
     values: Collection[Any], what: str, first: int = 0, optional: bool = False
 ) -> list[bytes]:
-    """Encode each value. With `optional`, None is encoded as no bytes.
+    """Encode each value. With `optional` they are payloads, and None is encoded as no bytes.
 
     An error names a value by `what` and by its position, counted from `first`.
     """
     try:
-        encoded = list(map(_packer().pack, values))
+        encoded = list(map(_packer(optional).pack, values))
     except _REFUSALS:
-        encoded = _encode_each(values, what, first)
+        encoded = _encode_each(values, what, first, optional)
     if optional and _NONE in encoded:
         encoded = [b"" if packed == _NONE else packed for packed in encoded]
     if max(map(len, encoded), default=0) > _DEEPEST:
@@ -104,7 +117,7 @@ def encode_payload(payload: Any) -> bytes:
     try:
         packer = _spare_packers.pop()
     except IndexError:
-        packer = _packer()
+        packer = _packer(True)
     try:
         packed = packer.pack(payload)
         if len(packed) <= _DEEPEST:  # After a large value, the packer would keep its large buffer.
@@ -115,9 +128,9 @@ def encode_payload(payload: Any) -> bytes:
     return encode_all([payload], "the payload of item", optional=True)[0]
 
 
-def _encode_each(values: Collection[Any], what: str, first: int) -> list[bytes]:
+def _encode_each(values: Collection[Any], what: str, first: int, of_payloads: bool) -> list[bytes]:
     """The slow way to encode. It accepts lone surrogates, and names a value that it refuses."""
-    pack = _packer(unicode_errors="surrogatepass").pack
+    pack = _packer(of_payloads, unicode_errors="surrogatepass").pack
     encoded: list[bytes] = []
     for position, value in enumerate(values, first):
         try:
@@ -130,7 +143,7 @@ def _encode_each(values: Collection[Any], what: str, first: int) -> list[bytes]:
 
 
 def _refused_field(value: Any, pack: Callable[[Any], bytes]) -> str:
-    for name, part in value.items() if type(value) is dict else ():
+    for name, part in value.items() if isinstance(value, dict) else ():
         try:
             pack({name: part})
         except _REFUSALS:
@@ -168,3 +181,12 @@ def decode(data: bytes | memoryview) -> Any:
         strict_map_key=False,
         unicode_errors="surrogatepass",
     )
+
+
+def decode_all(encoded: list[bytes]) -> list[Any]:
+    """As `decode` for each. Many short values are quicker as one list, which is unpacked once."""
+    # The list is one more level of nesting, which a short value cannot be too deep for.
+    if len(encoded) < 4 or max(map(len, encoded)) >= _DEEPEST:
+        return list(map(decode, encoded))
+    head = b"\xdd" + (1 + len(encoded)).to_bytes(4) + _NONE  # Nothing can be taken for a mark.
+    return decode(head + b"".join([one or _NONE for one in encoded]))[1:]

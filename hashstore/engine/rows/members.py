@@ -21,7 +21,7 @@ def payloads_of(view: View, firsts: np.ndarray) -> list[Any]:
         has_one = np.less(*records.spans(view, members, records.PAYLOAD))
         np.maximum.at(latest, positions[has_one], members[has_one])
         holders = latest[key_of_hit]
-    return list(map(codec.decode, records.read(view, holders, records.PAYLOAD)))
+    return codec.decode_all(records.read(view, holders, records.PAYLOAD))
 
 
 def members_of(view: View, firsts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

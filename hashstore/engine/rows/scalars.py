@@ -9,7 +9,9 @@ import contextlib
 import re
 import struct
 import sys
+from collections.abc import Mapping
 from datetime import date, datetime, timedelta, timezone
+from enum import Enum
 from typing import Any
 
 import numpy as np
@@ -26,6 +28,18 @@ EPOCH_DAY = _EPOCH.toordinal()
 _MICROSECOND = timedelta(microseconds=1)
 _COUNT = struct.Struct("<Bq")  # Days or microseconds since 1970.
 _ZONED = struct.Struct("<Bqq")  # Microseconds in UTC, then the offset; the zone's name follows.
+# A subclass may define its own `__str__` and the like, so the base class's methods are called.
+_PLAIN_VALUES: tuple[tuple[type, Any], ...] = (
+    (str, str.__str__),
+    (int, int.__int__),
+    (float, float.__float__),
+    (bytes, bytes.__bytes__),
+    (Mapping, lambda value: dict(value.items())),
+    (list, list),
+    (tuple, tuple),
+    (datetime, lambda value: datetime.combine(datetime.date(value), datetime.timetz(value))),
+    (date, lambda value: date.fromordinal(value.toordinal())),
+)
 
 
 def is_missing(value: Any) -> bool:
@@ -38,6 +52,22 @@ def is_missing(value: Any) -> bool:
 
 def is_uuid(value: Any) -> bool:
     return isinstance(value, _class("uuid", "UUID") or ())
+
+
+def is_decimal(value: Any) -> bool:
+    return isinstance(value, _class("decimal", "Decimal") or ())
+
+
+def plain(value: Any) -> Any:
+    """What an enum, a mapping or a subclass of a storable type stands for. Others stay as given."""
+    while isinstance(value, Enum):
+        value = value.value
+    for kind, convert in _PLAIN_VALUES:
+        if isinstance(value, kind):
+            return value if type(value) in (kind, bool, dict) else convert(value)
+    if is_uuid(value):
+        return load("uuid").UUID(int=value.int)
+    return load("decimal").Decimal(value) if is_decimal(value) else value
 
 
 def packed(value: Any) -> bytes | None:

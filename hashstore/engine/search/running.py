@@ -14,7 +14,7 @@ from hashstore.engine.rows import keys
 from hashstore.engine.rows.feeds import Feed
 from hashstore.engine.rows.key_input import UnusableKeyError, parse_keys
 from hashstore.engine.rows.lookup import lookup_of
-from hashstore.engine.search import answer_size
+from hashstore.engine.search import answer_size, grouping
 from hashstore.engine.search.request import NO_LIMIT, Answers, Request
 from hashstore.engine.search.selection import NO_ROWS, Selection
 from hashstore.errors import Error, InputError
@@ -31,12 +31,14 @@ class Limits(NamedTuple):
     among: Any = None
     exclude: Any = None
     where: Filter | None = None
+    group_by: str | None = None
 
 
-def limits_of(among: Any, exclude: Any, where: Any) -> Limits | None:
-    if among is None and exclude is None:
+def limits_of(among: Any, exclude: Any, where: Any, group_by: Any = None) -> Limits | None:
+    if among is None and exclude is None and group_by is None:
         return None if where is None else Limits(None, None, Filter.of(where))
-    return Limits(held(among, "among"), held(exclude, "exclude"), Filter.of(where))
+    field = grouping.checked_field(group_by)
+    return Limits(held(among, "among"), held(exclude, "exclude"), Filter.of(where), field)
 
 
 def held(given: Any, name: str) -> Any:
@@ -52,7 +54,9 @@ def search(
     payloads: bool,
     threads: int,
 ) -> Found:
-    is_brief = len(queries) == 1 and (limits is None or limits.among is limits.exclude is None)
+    is_brief = len(queries) == 1 and (
+        limits is None or limits.among is limits.exclude is limits.group_by is None
+    )
     try:
         found = files.read(
             _found, kind, queries, request, limits, payloads, threads, is_brief=is_brief
@@ -97,7 +101,10 @@ def _found(
     else:
         if limits.among is not None or limits.exclude is not None:
             request = request.selecting(_selection(view, limits))
-        run, request = planning.planned(view, kind, request, limits.where, len(queries))
+        if limits.group_by is None:
+            run, request = planning.planned(view, kind, request, limits.where, len(queries))
+        else:
+            run = grouping.planned(view, kind, request, limits.where, limits.group_by, len(queries))
     if kind.calls_user_code:
         return partial(_run, view, run, request, queries, payloads, threads)
     return _run(view, run, request, queries, payloads, threads)

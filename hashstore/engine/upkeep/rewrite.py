@@ -49,7 +49,7 @@ def index_fields(files: IndexFiles, kind: Kind, names: tuple[Any, ...]) -> None:
     fields = field_tables.checked_names(names)
     files.require_writable()
     files.require_no_transaction()
-    if set(fields) != set(field_tables.names_of(files.snapshot())):
+    if not files.read(field_tables.are_indexed, fields):
         with files.maintaining():
             rewrite(files, kind, fields=fields)
 
@@ -114,7 +114,9 @@ class Copy:
         arrays.require_known(source)
         self.source_rows = 0
         self._least_format = FORMAT if upgrade else 1
-        self._fields = fields
+        self._fields = field_tables.in_format(
+            fields, max(source.manifest.format, self._least_format)
+        )
         self._first = source
         self._target = target
         self._kind = kind

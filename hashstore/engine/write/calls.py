@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
 from hashstore.engine.core import Engine
-from hashstore.engine.filters import matching
+from hashstore.engine.filters import matching, paths
 from hashstore.engine.filters.parsing import Filter
 from hashstore.engine.rows import codec, records
 from hashstore.engine.rows.feeds import Feed, is_lazy
 from hashstore.engine.rows.key_input import key_of, parse_key, parse_keys
+from hashstore.engine.rows.keys import find as find_rows
+from hashstore.engine.rows.members import payloads_of
 from hashstore.engine.rows.rows import Rows
 from hashstore.engine.write import row_writer, writes
 from hashstore.engine.write.batch import Batch, Piece, require_used_up, take_to
@@ -106,3 +108,21 @@ def set_payloads(engine: Engine, keys: Any, payloads: Any) -> None:
             new = piece.labelled(turn.draft.manifest)
             assert new.keys and new.payloads
             writes.set_payloads(turn.draft, new.keys, new.payloads, engine.kind.multi)
+
+
+@interruptible
+def update_payload(engine: Engine, key: Any, fields: Any) -> None:
+    if not isinstance(fields, Mapping):
+        raise InputError(
+            f'fields must be a dict such as {{"seen": True}}, not a {type(fields).__name__}'
+        )
+    fields = dict(fields)
+    with engine.writing() as turn:
+        view = turn.draft.snapshot()
+        given = parse_keys([key], view.manifest.key_type)
+        found = find_rows(view, given)[1]
+        if not len(found):
+            raise KeyError(key)
+        (payload,) = payloads_of(view, found.min(keepdims=True))
+        merged = codec.encode_payload(paths.merged(payload, fields))
+        writes.set_payloads(turn.draft, given, [merged], engine.kind.multi)

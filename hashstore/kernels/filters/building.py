@@ -9,64 +9,114 @@ from numba import types
 
 from hashstore.kernels.common.arguments import STRUCT, address_of
 from hashstore.kernels.common.tables import mix
-from hashstore.kernels.filters.structs import LIST, MISSING, NUMBER, OTHER, TEXT, UUID
+from hashstore.kernels.filters.comparing import compare
+from hashstore.kernels.filters.elements import Elements, element_at, elements_of, next_element
+from hashstore.kernels.filters.structs import ARRAY, DECIMAL, INCOMPLETE, NUMBER, OTHER, TEXT
+from hashstore.kernels.filters.texts import next_byte, shared_length
 from hashstore.kernels.filters.values import (
     Value,
-    compare,
+    find_entry,
     find_field,
     payload_start,
     payloads_at,
-    read_value,
-    stop_of,
+    plain,
 )
 from hashstore.kernels.runtime.intrinsics import prefetch
 from hashstore.kernels.runtime.jit import inlined, kernel, reads, routine, writes
 
 _WORDS, _SHORT = writes(types.int64), writes(types.uint32)
 _AHEAD = 16
+# A value's place is its offset in the payloads. For an element of an array, its form is above that.
+_OFFSET_BITS = 44
+_MOST_FORMS = 1 << 63 - _OFFSET_BITS
 
 
 @inlined
 def value_at(data: Any, place: int) -> Value:
-    """The value at an offset in the payloads. The offset -1 stands for any value of kind OTHER."""
-    value = read_value(data, place)
-    if value.kind > UUID:
-        return Value(np.int64(OTHER), 0.0, np.int64(0), np.int64(0), np.int64(0))
-    return value
+    """The value at a place. The place -1 stands for any value of kind OTHER.
+
+    A decimal comes without its digits, so those with one nearest float and remainder are one value.
+    """
+    if place < 0:
+        return plain(OTHER, 0, 0)
+    value = element_at(data, place & (1 << _OFFSET_BITS) - 1, place >> _OFFSET_BITS)
+    start = value.start if value.kind >= TEXT else 0
+    return Value(value.kind, value.real, value.whole, start, value.stop)
 
 
 @inlined
 def _hash(data: Any, value: Value) -> int:
-    hashed = mix(np.float64(value.real).view(np.int64) + value.kind) ^ value.whole
-    for place in range(value.start, value.start + value.whole if value.kind >= TEXT else 0):
-        hashed = (hashed ^ data[np.uint64(place)]) * 0x100000001B3
+    is_text = value.kind >= TEXT
+    real = 0.0 if is_text else value.real
+    hashed, cursor = mix(np.float64(real).view(np.int64) + value.kind) ^ value.whole, 0
+    for _ in range(value.whole if is_text else 0):
+        byte, cursor = next_byte(data, value, cursor)
+        hashed = (hashed ^ byte) * 0x100000001B3
     return mix(hashed)
 
 
-@kernel(types.int64(STRUCT, reads(types.uint8), types.int64, types.int64, _WORDS, _SHORT))
+@inlined
+def _is_decimal(value: Value) -> bool:
+    return value.kind == NUMBER and value.start > 0
+
+
+@kernel(
+    types.UniTuple(types.int64, 2)(
+        STRUCT, reads(types.uint8), types.int64, types.int64, types.boolean, _WORDS, _SHORT
+    )
+)
 def list_postings(
-    payloads_struct: Any, name: Any, start: int, stop: int, places: Any, rows: Any
-) -> int:
+    payloads_struct: Any,
+    name: Any,
+    start: int,
+    stop: int,
+    as_format_2: bool,
+    places: Any,
+    rows: Any,
+) -> tuple[int, int]:
     """Note where each value of a field is, and its row, counted from `start`.
 
     A list gives one value per element. Returns the number of values, which may be more than the
-    arrays have room for.
+    arrays have room for, and the bits DECIMAL and INCOMPLETE of the table's mask of kinds.
+    Format 2 follows no path, and files decimals and arrays as OTHER.
     """
     payloads = payloads_at(address_of(payloads_struct))
-    data, count = payloads.data, 0
+    data, count, flags = payloads.data, 0, 0
     for row in range(start, stop):
-        at = find_field(data, payload_start(payloads, row), name, 0, len(name))
-        value = read_value(data, at)
-        remaining = np.int64(value.kind != MISSING)
-        if value.kind == LIST and value.whole:
-            at, remaining = value.stop, value.whole
+        if as_format_2:
+            field = find_entry(data, payload_start(payloads, row), name, 0, len(name))
+        else:
+            field = find_field(data, payload_start(payloads, row), name, 0, len(name))
+        elements = elements_of(data, field)
+        if elements.form and (as_format_2 or elements.form >= _MOST_FORMS):
+            elements = Elements(field, np.int64(1), np.int64(0))
+            flags |= 0 if as_format_2 else 1 << INCOMPLETE
+        at, remaining, form = elements
         while remaining and at < len(data):
-            value = read_value(data, at)
+            value = element_at(data, at, form)
+            place = -1 if value.kind == OTHER else form << _OFFSET_BITS | at
+            if _is_decimal(value):
+                place, flags = (-1, flags) if as_format_2 else (place, flags | 1 << DECIMAL)
             if count < len(places):
-                places[count], rows[count] = at if OTHER < value.kind <= UUID else -1, row - start
+                places[count], rows[count] = place, row - start
             count, remaining = count + 1, remaining - 1
-            at = stop_of(data, value) if remaining else at
-    return count
+            at = next_element(data, at, form) if remaining else at
+    return count, flags
+
+
+@kernel(types.int64(STRUCT, reads(types.uint8), reads(types.int64)))
+def kinds_in(payloads_struct: Any, name: Any, rows: Any) -> int:
+    """A mask of the kinds of value that a field has in some rows, with DECIMAL and ARRAY."""
+    payloads = payloads_at(address_of(payloads_struct))
+    data, kinds = payloads.data, 0
+    for row in rows:
+        field = find_field(data, payload_start(payloads, row), name, 0, len(name))
+        at, remaining, form = elements_of(data, field)
+        while remaining and at < len(data):
+            value = element_at(data, at, form)
+            kinds |= 1 << value.kind | _is_decimal(value) << DECIMAL | (form != 0) << ARRAY
+            at, remaining = next_element(data, at, form), remaining - 1
+    return kinds
 
 
 @kernel(types.int64(STRUCT, _WORDS, _SHORT, _WORDS))
@@ -106,18 +156,13 @@ def rough_order(payloads_struct: Any, places: Any, keys: Any) -> int:
     top bits. For text, the rest is the seven bytes after the prefix that all the texts share.
     """
     data = payloads_at(address_of(payloads_struct)).data
-    model, shared = -1, 0
+    model, shared = plain(OTHER, 0, 0), 0
     for place in places:
         value = value_at(data, place)
         if value.kind >= TEXT:
-            if model < 0:
-                model, shared = value.start, value.whole
-            alike = 0
-            while alike < min(shared, value.whole) and (
-                data[model + alike] == data[value.start + alike]
-            ):
-                alike += 1
-            shared = alike
+            if model.kind == OTHER:
+                model, shared = value, value.whole
+            shared = shared_length(data, model, data, value, min(shared, value.whole))
     kinds = 0
     for i in range(len(places)):
         value = value_at(data, places[i])
@@ -126,9 +171,12 @@ def rough_order(payloads_struct: Any, places: Any, keys: Any) -> int:
             bits = np.float64(value.real).view(np.int64)
             key = ((bits ^ (bits >> 63 & 0x7FFFFFFFFFFFFFFF)) >> 5) + (1 << 58)
         elif value.kind >= TEXT:
-            key = 0
-            for offset in range(shared, shared + 7):
-                key = key << 8 | (data[value.start + offset] if offset < value.whole else 0)
+            key = cursor = 0
+            for offset in range(shared + 7):
+                byte = 0
+                if offset < value.whole:
+                    byte, cursor = next_byte(data, value, cursor)
+                key = (key & (1 << 48) - 1) << 8 | byte
         keys[i] = value.kind << 59 | key
         kinds |= 1 << value.kind
     return kinds

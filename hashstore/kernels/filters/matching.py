@@ -8,29 +8,33 @@ import numpy as np
 from numba import types
 
 from hashstore.kernels.common.arguments import STRUCT, address_of
+from hashstore.kernels.filters.comparing import compare
+from hashstore.kernels.filters.elements import element_at, elements_of, next_element
 from hashstore.kernels.filters.structs import (
     ABOVE,
     ACCEPT,
-    ANY_OF,
     AT_LEAST,
     BELOW,
+    CONTAINS,
     EXISTS,
-    LIST,
     MISSING,
+    NUMBER,
     OPERAND,
     OPERAND_BYTES,
+    OTHER,
+    OUTSIDE,
     PROGRAM_HEADER_BYTES,
+    STARTS_WITH,
     TEST,
     TEST_BYTES,
 )
+from hashstore.kernels.filters.texts import contains, shortened
 from hashstore.kernels.filters.values import (
     Value,
-    compare,
     find_field,
     payload_start,
     payloads_at,
     read_value,
-    stop_of,
 )
 from hashstore.kernels.runtime.intrinsics import array_at, array_in, prefetch
 from hashstore.kernels.runtime.jit import inlined, kernel, reads, routine, writes
@@ -48,28 +52,68 @@ def operand_of(program: Any, number: int) -> Value:
     tests = array_in(program, 0, 1, np.int64)[0]
     start = PROGRAM_HEADER_BYTES + tests * TEST_BYTES + number * OPERAND_BYTES
     operand = array_in(program, start, 1, OPERAND)[0]
-    return Value(operand.kind, operand.real, operand.whole, operand.start, np.int64(0))
+    return Value(operand.kind, operand.real, operand.whole, operand.start, operand.stop)
 
 
 @routine
+def _decimal_is_among(data: Any, value: Value, program: Any, low: int, stop: int) -> bool:
+    """Operands with one nearest float have no one order for a decimal, so each of them is tried."""
+    high = stop
+    while low < high:
+        middle = (low + high) >> 1
+        operand = operand_of(program, middle)
+        is_before = operand.kind < NUMBER or (operand.kind == NUMBER and operand.real < value.real)
+        low, high = (middle + 1, high) if is_before else (low, middle)
+    for number in range(low, stop):
+        operand = operand_of(program, number)
+        if operand.kind != NUMBER or operand.real != value.real:
+            break
+        if compare(data, value, program, operand) == 0:
+            return True
+    return False
+
+
+@inlined
+def _is_among(data: Any, value: Value, program: Any, low: int, high: int) -> bool:
+    if value.kind == NUMBER and value.start:
+        return _decimal_is_among(data, value, program, low, high)
+    while low < high:
+        middle = (low + high) >> 1
+        order = compare(data, value, program, operand_of(program, middle))
+        if order == 0:
+            return True
+        low, high = (middle + 1, high) if order > 0 else (low, middle)
+    return False
+
+
+@inlined
 def _holds(data: Any, value: Value, program: Any, test: Any) -> bool:
     """Whether one value passes a comparison. For a list, the caller passes each element."""
-    if test.operator == ANY_OF:
-        low, high = test.first_operand, test.first_operand + test.operand_count
-        while low < high:
-            middle = (low + high) >> 1
-            order = compare(data, value, program, operand_of(program, middle))
-            if order == 0:
-                return True
-            low, high = (middle + 1, high) if order > 0 else (low, middle)
-        return False
+    if test.operator <= OUTSIDE:
+        stop = test.first_operand + test.operand_count
+        is_among = _is_among(data, value, program, test.first_operand, stop)
+        return value.kind != OTHER and is_among != (test.operator == OUTSIDE)
     operand = operand_of(program, test.first_operand)
     if value.kind != operand.kind:
         return False
+    if test.operator == CONTAINS:
+        return contains(data, value, program, operand)
+    if test.operator == STARTS_WITH:
+        return compare(data, shortened(value, operand.whole), program, operand) == 0
     order = compare(data, value, program, operand)
     if test.operator == ABOVE or test.operator == AT_LEAST:
         return order > 0 or (order == 0 and test.operator == AT_LEAST)
     return order < 0 or (order == 0 and test.operator != BELOW)
+
+
+@routine
+def _any_holds(data: Any, field: int, program: Any, test: Any) -> bool:
+    at, remaining, form = elements_of(data, field)
+    while remaining and at < len(data):
+        if _holds(data, element_at(data, at, form), program, test):
+            return True
+        at, remaining = next_element(data, at, form), remaining - 1
+    return False
 
 
 @routine
@@ -78,19 +122,14 @@ def matches(payloads: Any, program: Any, row: int) -> bool:
     number = array_in(program, 8, 1, np.int64)[0]
     while number >= 0:
         test = test_of(program, number)
-        value = read_value(
-            data, find_field(data, payload, program, test.name_start, test.name_length)
-        )
-        if test.operator == EXISTS:
+        field = find_field(data, payload, program, test.name_start, test.name_length)
+        value = read_value(data, field)
+        if test.operator == EXISTS or value.kind == MISSING:
             passes = value.kind != MISSING
-        elif value.kind == LIST:
-            passes, at, remaining = False, value.stop, value.whole
-            while remaining and not passes and at < len(data):
-                element = read_value(data, at)
-                passes = _holds(data, element, program, test)
-                at, remaining = stop_of(data, element), remaining - 1
-        else:
+        elif value.kind < MISSING:
             passes = _holds(data, value, program, test)
+        else:
+            passes = _any_holds(data, field, program, test)
         number = test.if_true if passes else test.if_false
     return number == ACCEPT
 

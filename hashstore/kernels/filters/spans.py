@@ -10,6 +10,7 @@ from numba import types
 from hashstore.kernels.common.arguments import STRUCT, STRUCTS, address_of
 from hashstore.kernels.common.selection import is_dead
 from hashstore.kernels.filters.building import value_at
+from hashstore.kernels.filters.comparing import compare
 from hashstore.kernels.filters.matching import matches, operand_of, test_of
 from hashstore.kernels.filters.structs import (
     ABOVE,
@@ -17,23 +18,31 @@ from hashstore.kernels.filters.structs import (
     AT_LEAST,
     AT_MOST,
     BELOW,
+    DECIMAL,
     EXISTS,
     IS_EXACT,
+    LARGEST_REMAINDER,
+    NUMBER,
+    OUTSIDE,
     POSTING_COUNT,
     REPORT_WORDS,
     ROW_BITS,
     RUN,
     SPAN,
     SPAN_COUNT,
+    STARTS_WITH,
     TABLE_HEADER,
     TABLE_HEADER_BYTES,
 )
-from hashstore.kernels.filters.values import Value, compare, payloads_at
+from hashstore.kernels.filters.texts import shortened
+from hashstore.kernels.filters.values import Value, payloads_at
 from hashstore.kernels.runtime.intrinsics import array_at, array_in, popcount, stack_array
 from hashstore.kernels.runtime.jit import inlined, kernel, reads, routine, writes
 
 _PROGRAM, _WORDS = reads(types.uint8), writes(types.int64)
 _BLOCK = 64
+# How much of a value is compared with an operand.
+_VALUE, _PREFIX, _KIND = range(3)
 _MOST_CODES_BANDED = 1 << 15
 
 
@@ -44,6 +53,7 @@ class _Table(NamedTuple):
     items_address: int
     rows_address: int
     has_lists: bool
+    has_decimals: bool
 
 
 @inlined
@@ -63,40 +73,54 @@ def _table_of(run: Any) -> _Table:
         items if item_bytes else 0,
         items + item_bytes + 4 * (values + 1),
         header.has_lists != 0,
+        header.kinds >> DECIMAL & 1 != 0,
     )
 
 
 @routine
-def _count_before(
-    data: Any, places: Any, program: Any, operand: Value, by_kind: bool, ties: int
-) -> int:
-    """How many values sort before an operand. With `by_kind`, only their kinds are compared.
-
-    With `ties` of 1, equal values are counted too.
-    """
+def _count_before(data: Any, places: Any, program: Any, operand: Value, by: int, ties: int) -> int:
+    """How many values sort before an operand. With `ties` of 1, equal values are counted too."""
     low, high = 0, len(places)
     while low < high:
         middle = (low + high) >> 1
         value = value_at(data, places[middle])
-        order = value.kind - operand.kind if by_kind else compare(data, value, program, operand)
+        if by == _PREFIX and value.kind == operand.kind:
+            value = shortened(value, operand.whole)
+        order = value.kind - operand.kind if by == _KIND else compare(data, value, program, operand)
         low, high = (middle + 1, high) if order < ties else (low, middle)
     return low
 
 
+@inlined
+def _is_rough(table: _Table, operand: Value) -> bool:
+    """Whether it takes the digits of decimals to compare them, which a table does not go by."""
+    return table.has_decimals and operand.kind == NUMBER and operand.start > 0
+
+
+@inlined
+def _with_remainder(number: Value, remainder: int) -> Value:
+    return Value(number.kind, number.real, remainder, number.start, number.stop)
+
+
 @routine
-def _passing(data: Any, places: Any, program: Any, operator: int, number: int) -> tuple[int, int]:
-    """The stretch of values that pass a test with one operand."""
+def _passing(
+    data: Any, table: _Table, program: Any, operator: int, number: int, output: Any
+) -> tuple[int, int]:
+    """The stretch of values that pass a test with one operand, or else a wider one."""
+    places = table.places
     if operator == EXISTS:
         return 0, len(places)
-    operand = operand_of(program, number)
-    has_floor = operator != BELOW and operator != AT_MOST
-    has_ceiling = operator != ABOVE and operator != AT_LEAST
-    low = _count_before(data, places, program, operand, not has_floor, np.int64(operator == ABOVE))
-    takes_equals = operator != BELOW
-    rest = places[low : low + 1] if operator == ANY_OF else places[low:]
-    return low, low + _count_before(
-        data, rest, program, operand, not has_ceiling, np.int64(takes_equals)
-    )
+    floor = ceiling = operand_of(program, number)
+    is_rough = _is_rough(table, floor)
+    if is_rough:
+        floor = _with_remainder(floor, -2 * LARGEST_REMAINDER)
+        ceiling, output[IS_EXACT] = _with_remainder(floor, 2 * LARGEST_REMAINDER), 0
+    by = _KIND if BELOW <= operator <= AT_MOST else _VALUE
+    low = _count_before(data, places, program, floor, by, np.int64(operator == ABOVE))
+    by = _KIND if ABOVE <= operator <= AT_LEAST else _VALUE
+    by = _PREFIX if operator == STARTS_WITH else by
+    rest = places[low : low + 1] if operator == ANY_OF and not is_rough else places[low:]
+    return low, low + _count_before(data, rest, program, ceiling, by, np.int64(operator != BELOW))
 
 
 @inlined
@@ -112,6 +136,20 @@ def _note_span(table: _Table, low: int, high: int, first_row: int, output: Any) 
         output[POSTING_COUNT] += stop - start
 
 
+@inlined
+def _note_gaps(
+    data: Any, table: _Table, program: Any, test: Any, first_row: int, output: Any
+) -> None:
+    """Note the stretches of values between the operands of OUTSIDE."""
+    start = np.int64(len(table.places) > 0 and table.places[0] < 0)
+    for number in range(test.first_operand, test.first_operand + test.operand_count):
+        low, high = _passing(data, table, program, ANY_OF, number, output)
+        if not _is_rough(table, operand_of(program, number)):
+            _note_span(table, start, low, first_row, output)
+            start = max(start, high)
+    _note_span(table, start, len(table.places), first_row, output)
+
+
 @kernel(types.int64(STRUCT, STRUCTS, _PROGRAM, types.int64, types.int64, _WORDS))
 def find_spans(
     payloads_struct: Any,
@@ -123,24 +161,27 @@ def find_spans(
 ) -> int:
     """Find and count the postings that may pass some tests of one field, all together.
 
-    There are several tests only for bounds, such as $gt with $lt. `output` needs room for its
-    report, and for one span per run and operand.
+    There are several tests only for bounds, such as $gt with $lt. None may be CONTAINS. `output`
+    needs room for its report, and in each run for one span more than there are operands.
     """
     data = payloads_at(address_of(payloads_struct)).data
     output[SPAN_COUNT], output[POSTING_COUNT], output[IS_EXACT] = 0, 0, 1
     runs, first = array_in(run_structs, 0, len(run_structs), RUN), test_of(program, first_test)
     for run_number in range(len(runs)):
         table, first_row = _table_of(runs[run_number]), runs[run_number].first_row
+        if first.operator == OUTSIDE:
+            _note_gaps(data, table, program, first, first_row, output)
+            continue
         if first.operator == ANY_OF:
             for number in range(first.first_operand, first.first_operand + first.operand_count):
-                low, high = _passing(data, table.places, program, first.operator, number)
+                low, high = _passing(data, table, program, first.operator, number, output)
                 _note_span(table, low, high, first_row, output)
             continue
         low, high = 0, len(table.places)
         for number in range(first_test, first_test + test_count):
             test = test_of(program, number)
             own_low, own_high = _passing(
-                data, table.places, program, test.operator, test.first_operand
+                data, table, program, test.operator, test.first_operand, output
             )
             if not table.has_lists:
                 low, high = max(low, own_low), min(high, own_high)

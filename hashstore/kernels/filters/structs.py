@@ -9,8 +9,11 @@ from hashstore.kernels.memory import struct_type
 # The kinds of value, in the order in which a field's table has them. Values compare only within a
 # kind. OTHER is whatever is there but equals nothing, such as NaN or a dict.
 OTHER, BOOL, NUMBER, DATE, NAIVE_TIME, AWARE_TIME, TEXT, BYTES, UUID = range(9)
-# These are never in a table.
-MISSING, LIST, MAP = range(9, 12)
+# These are never in a table. A DECIMAL is filed as a NUMBER, and an ARRAY as its elements.
+MISSING, LIST, MAP, DECIMAL, ARRAY = range(9, 14)
+# A mask of kinds has a bit for each. This further bit says that a table lacks some elements.
+INCOMPLETE = 14
+COMPARABLE_KINDS = (1 << MISSING) - (1 << BOOL)
 
 # The arrays of a snapshot that hold its payloads and say which rows are deleted.
 PAYLOADS = struct_type(
@@ -22,11 +25,19 @@ PAYLOADS = struct_type(
 PROGRAM_HEADER_BYTES = 16
 TEST = struct_type("name_start name_length operator first_operand operand_count if_true if_false")
 ACCEPT, REJECT = -1, -2
-ANY_OF, EXISTS, ABOVE, AT_LEAST, BELOW, AT_MOST = range(6)
-# A number has its nearest float in `real` and the remainder in `whole`, so that large integers
-# compare exactly. A text has its length in `whole` and its offset in `start`. Bools, dates and
-# times are in `whole`. The operands of ANY_OF are sorted.
-OPERAND = np.dtype([("kind", "i8"), ("real", "f8"), ("whole", "i8"), ("start", "i8")])
+# OUTSIDE holds for a value that can be compared, and equals none of the operands.
+ANY_OF, OUTSIDE, EXISTS, CONTAINS, STARTS_WITH, ABOVE, AT_LEAST, BELOW, AT_MOST = range(9)
+# A number has its nearest float in `real`. If that is whole, `whole` has the remainder in halves,
+# so that large integers compare exactly: an odd count stands for any fraction. If `start` is not 0,
+# the number's decimal digits lie from there to `stop`. A text has its length in `whole` and its
+# offset in `start`. Bools, dates and times are in `whole`. A test's operands are sorted.
+OPERAND = np.dtype(
+    [("kind", "i8"), ("real", "f8"), ("whole", "i8"), ("start", "i8"), ("stop", "i8")]
+)
+# A stored integer's remainder is at most 2,048 halves, so capping one here changes no comparison.
+LARGEST_REMAINDER = 1 << 20
+# Above this, a decimal has no remainder: no integer is stored there.
+LARGEST_INTEGER = 2.0**64
 
 # A field's table starts with these words. See docs/format.md for what follows.
 TABLE_HEADER = struct_type("values postings kinds has_lists has_items")

@@ -1,4 +1,4 @@
-"""Reads and compares values in msgpack. It stays in bounds on any bytes."""
+"""Reads values in msgpack, and finds the fields of payloads. It stays in bounds on any bytes."""
 
 from __future__ import annotations
 
@@ -7,10 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hashstore.kernels.filters.structs import (
+    ARRAY,
     AWARE_TIME,
     BOOL,
     BYTES,
     DATE,
+    DECIMAL,
     LIST,
     MAP,
     MISSING,
@@ -24,14 +26,16 @@ from hashstore.kernels.filters.structs import (
 from hashstore.kernels.runtime.intrinsics import array_at
 from hashstore.kernels.runtime.jit import inlined, routine
 
-# The extension that `index.scalars` writes.
-_SCALAR_CODE = 106
+# The extensions that `rows.codec` and `rows.scalars` write.
+_ARRAY_CODE, _SCALAR_CODE = 105, 106
+_DOT = ord(".")
 
 
 class Value(NamedTuple):
-    """A value with the fields of `records.OPERAND`, and the offset at which it stops.
+    """A value with the fields of `structs.OPERAND`. `stop` is the offset at which it stops.
 
     For a list or a map, `whole` is its length and `stop` is where its first element starts.
+    A text from a numpy array is in UTF-32, and its `real` is not 0; see `texts`.
     """
 
     kind: int
@@ -42,19 +46,19 @@ class Value(NamedTuple):
 
 
 @inlined
-def _plain(kind: int, whole: int, stop: int) -> Value:
+def plain(kind: int, whole: int, stop: int) -> Value:
     return Value(np.int64(kind), 0.0, np.int64(whole), np.int64(0), np.int64(stop))
 
 
 @inlined
-def _text(data: Any, kind: int, start: int, length: int) -> Value:
+def text(data: Any, kind: int, start: int, length: int) -> Value:
     if start + length > len(data):
-        return _plain(OTHER, 0, len(data))
+        return plain(OTHER, 0, len(data))
     return Value(np.int64(kind), 0.0, np.int64(length), np.int64(start), np.int64(start + length))
 
 
 @inlined
-def _big_endian(data: Any, start: int, length: int) -> int:
+def big_endian(data: Any, start: int, length: int) -> int:
     number = np.int64(0)
     for place in range(start, min(start + length, len(data))):
         number = number << 8 | data[np.uint64(place)]
@@ -62,7 +66,7 @@ def _big_endian(data: Any, start: int, length: int) -> int:
 
 
 @inlined
-def _integer(number: int, is_unsigned: bool, stop: int) -> Value:
+def integer(number: int, is_unsigned: bool, stop: int) -> Value:
     """An integer as its nearest float and a remainder.
 
     Each half of 32 bits is exact as a float, so the rounding error of their sum can be computed.
@@ -70,39 +74,52 @@ def _integer(number: int, is_unsigned: bool, stop: int) -> Value:
     high = np.float64(number >> 32 & 0xFFFFFFFF if is_unsigned else number >> 32) * 2.0**32
     low = np.float64(number & 0xFFFFFFFF)
     real = high + low
-    return Value(np.int64(NUMBER), real, np.int64(low - (real - high)), np.int64(0), stop)
+    return Value(np.int64(NUMBER), real, 2 * np.int64(low - (real - high)), np.int64(0), stop)
+
+
+@inlined
+def floating(real: float, stop: int) -> Value:
+    if real != real:
+        return plain(OTHER, 0, stop)
+    return Value(np.int64(NUMBER), real + 0.0, np.int64(0), np.int64(0), stop)  # Not -0.0.
 
 
 @inlined
 def _extension(data: Any, at: int, length: int) -> Value:
-    """A date, time or UUID as `index.scalars` packs it. `at` is the offset of the type code."""
+    """`at` is the offset of the type code. A decimal or an array is given as its bytes."""
     stop = at + 1 + length
-    if stop > len(data) or length < 9 or data[at] != _SCALAR_CODE:
-        return _plain(OTHER, 0, stop)
-    kind = data[at + 1]
+    if stop > len(data) or length < 2:
+        return plain(OTHER, 0, stop)
+    if data[at] == _ARRAY_CODE:
+        return text(data, ARRAY, at + 1, length)
+    kind = data[at + 1] if data[at] == _SCALAR_CODE else 0
+    if kind == 5:
+        return text(data, DECIMAL, at + 2, length - 1)
+    if length < 9:
+        return plain(OTHER, 0, stop)
     if kind == 4:
-        return _text(data, UUID, at + 2, length - 1)
+        return text(data, UUID, at + 2, length - 1)
     count = np.int64(0)
     for place in range(8):
         count |= np.int64(data[at + 2 + place]) << 8 * place
     if kind == 1 or kind == 2 or kind == 3:
-        return _plain(DATE if kind == 1 else NAIVE_TIME if kind == 2 else AWARE_TIME, count, stop)
-    return _plain(OTHER, 0, stop)
+        return plain(DATE if kind == 1 else NAIVE_TIME if kind == 2 else AWARE_TIME, count, stop)
+    return plain(OTHER, 0, stop)
 
 
 @routine
 def read_value(data: Any, at: int) -> Value:
     if not 0 <= at < len(data):
-        return _plain(MISSING, 0, len(data))
+        return plain(MISSING, 0, len(data))
     tag, after = np.int64(data[np.uint64(at)]), at + 1
     if 0xA0 <= tag < 0xC0:
-        return _text(data, TEXT, after, tag & 31)
+        return text(data, TEXT, after, tag & 31)
     if tag < 0x80 or tag >= 0xE0:
-        return _integer(np.int64(np.int8(tag)), False, after)
+        return integer(np.int64(np.int8(tag)), False, after)
     if tag < 0xA0:
-        return _plain(MAP if tag < 0x90 else LIST, tag & 15, after)
+        return plain(MAP if tag < 0x90 else LIST, tag & 15, after)
     if tag < 0xC4:
-        return _plain(BOOL if tag >= 0xC2 else MISSING, tag & 1, after)
+        return plain(BOOL if tag >= 0xC2 else MISSING, tag & 1, after)
     if 0xD4 <= tag <= 0xD8:
         return _extension(data, after, 1 << (tag - 0xD4))
 
@@ -113,58 +130,44 @@ def read_value(data: Any, at: int) -> Value:
         size = 1 << (tag & 3)
     else:
         size = 1 << (tag - 0xD9) if tag < 0xDC else 2 << (tag & 1)
-    number, after = _big_endian(data, after, size), after + size
+    number, after = big_endian(data, after, size), after + size
     if tag < 0xC7 or 0xD9 <= tag < 0xDC:
-        return _text(data, BYTES if tag < 0xC7 else TEXT, after, number)
+        return text(data, BYTES if tag < 0xC7 else TEXT, after, number)
     if tag < 0xCA:
         return _extension(data, after, number)
     if tag < 0xCC:
         real = np.int64(number).view(np.float64)
         if tag == 0xCA:
             real = np.float64(np.int32(number).view(np.float32))
-        if real != real:
-            return _plain(OTHER, 0, after)
-        return Value(np.int64(NUMBER), real + 0.0, np.int64(0), np.int64(0), after)  # Not -0.0.
+        return floating(real, after)
     if tag < 0xD4:
         unused = 0 if tag < 0xD0 else 64 - 8 * size
-        return _integer(number << unused >> unused, tag < 0xD0, after)
-    return _plain(LIST if tag < 0xDE else MAP, number, after)
+        return integer(number << unused >> unused, tag < 0xD0, after)
+    return plain(LIST if tag < 0xDE else MAP, number, after)
 
 
 @routine
-def stop_of(data: Any, value: Value) -> int:
-    """Where a value ends, with all its parts."""
-    waiting = np.int64(0)
-    while True:
-        if value.kind >= LIST:
-            waiting += value.whole * (2 if value.kind == MAP else 1)
-        if waiting == 0 or value.stop >= len(data):
-            return value.stop
-        value = read_value(data, value.stop)
-        waiting -= 1
-
-
-@inlined
-def compare_bytes(first: Any, start: int, length: int, second: Any, other: int, span: int) -> int:
-    for i in range(min(length, span)):
-        difference = np.int64(first[np.uint64(start + i)]) - np.int64(second[np.uint64(other + i)])
-        if difference:
-            return difference
-    return length - span
-
-
-@routine
-def compare(first_data: Any, first: Value, second_data: Any, second: Value) -> int:
-    """Negative, zero or positive. UTF-8 has its code points in order, so text goes by bytes."""
-    if first.kind != second.kind:
-        return first.kind - second.kind
-    if TEXT <= first.kind <= UUID:
-        return compare_bytes(
-            first_data, first.start, first.whole, second_data, second.start, second.whole
-        )
-    if first.real != second.real:
-        return -1 if first.real < second.real else 1
-    return -1 if first.whole < second.whole else np.int64(first.whole > second.whole)
+def skip(data: Any, at: int) -> int:
+    """Where the value at an offset ends, with all its parts."""
+    waiting = 1
+    while waiting and at < len(data):
+        tag, waiting = np.int64(data[np.uint64(at)]), waiting - 1
+        if 0xA0 <= tag < 0xC0:
+            at += 1 + (tag & 31)
+        elif tag < 0x80 or tag >= 0xE0 or 0xC0 <= tag < 0xC4:
+            at += 1
+        elif tag < 0xA0:
+            at, waiting = at + 1, waiting + (tag & 15) * (2 if tag < 0x90 else 1)
+        elif 0xCA <= tag < 0xD4:
+            at += 1 + (1 << (tag & 3))
+        elif (tag == 0xD9 or tag == 0xC7) and at + 1 < len(data):
+            at += np.int64(data[np.uint64(at + 1)]) + (2 if tag == 0xD9 else 3)
+        else:
+            value = read_value(data, at)
+            if value.kind == LIST or value.kind == MAP:
+                waiting += value.whole * (2 if value.kind == MAP else 1)
+            at = value.stop
+    return at
 
 
 class Payloads(NamedTuple):
@@ -204,19 +207,80 @@ def payload_start(payloads: Any, row: int) -> int:
     return entries[4 * low + 1]
 
 
+@inlined
+def _entries_at(data: Any, at: int) -> tuple[int, int]:
+    """Where the entries of a map start, and their number. Any other value has none."""
+    if 0 <= at < len(data) and data[np.uint64(at)] >> 4 == 8:
+        return at + 1, np.int64(data[np.uint64(at)] & 15)
+    whole = read_value(data, at)
+    return whole.stop, whole.whole if whole.kind == MAP else 0
+
+
+@inlined
+def _name_at(data: Any, at: int) -> tuple[int, int]:
+    """The length of an entry's name, or -1 if that is not text; and where its value starts."""
+    tag = np.int64(data[np.uint64(at)])
+    if tag >> 5 == 5 and at + (tag & 31) < len(data):
+        return tag & 31, at + 1 + (tag & 31)
+    name = read_value(data, at)
+    return (name.whole, name.stop) if name.kind == TEXT else (-1, skip(data, at))
+
+
+@inlined
+def _is_alike(data: Any, at: int, names: Any, start: int, length: int) -> bool:
+    for i in range(length):  # noqa: SIM110
+        if data[np.uint64(at + i)] != names[np.uint64(start + i)]:
+            return False
+    return True
+
+
+@inlined
+def _step_length(names: Any, start: int, stop: int) -> int:
+    """The length of a path up to its first dot."""
+    at = start
+    while at < stop and names[np.uint64(at)] != _DOT:
+        at += 1
+    return at - start
+
+
 @routine
-def find_field(data: Any, payload: int, names: Any, name_start: int, name_length: int) -> int:
-    """Where the value of a payload's field starts, or -1."""
-    whole = read_value(data, payload)
-    at = whole.stop
-    for _ in range(whole.whole if whole.kind == MAP else 0):
-        if at >= len(data):
-            break
-        name = read_value(data, at)
-        is_alike = name.kind == TEXT and name.whole == name_length
-        if is_alike and not compare_bytes(
-            data, name.start, name_length, names, name_start, name_length
-        ):
-            return name.stop
-        at = stop_of(data, read_value(data, stop_of(data, name)))
+def find_entry(data: Any, at: int, names: Any, start: int, length: int) -> int:
+    """Where the value of a map's entry of exactly this name starts, or -1."""
+    at, count = _entries_at(data, at)
+    while count and at < len(data):
+        own_length, at = _name_at(data, at)
+        if own_length == length and _is_alike(data, at - length, names, start, length):
+            return at
+        at, count = skip(data, at), count - 1
     return -1
+
+
+@routine
+def find_field(data: Any, payload: int, names: Any, start: int, length: int) -> int:
+    """Where the value of a payload's field starts, or -1.
+
+    A name with dots is a path into nested maps, unless the payload has an entry of that very name.
+    One pass over the payload looks for both.
+    """
+    at, count = _entries_at(data, payload)
+    found, step = -1, 0
+    while count and at < len(data):
+        own_length, at = _name_at(data, at)
+        if own_length == length:
+            if _is_alike(data, at - length, names, start, length):
+                return at
+        elif (
+            0 <= own_length < length
+            and names[np.uint64(start + own_length)] == _DOT
+            and _is_alike(data, at - own_length, names, start, own_length)
+            and _step_length(names, start, start + own_length) == own_length
+        ):
+            found, step = at, own_length
+        count -= 1
+        at = skip(data, at) if count else at
+    stop = start + length
+    while found >= 0 and start + step < stop:
+        start += step + 1
+        step = _step_length(names, start, stop)
+        found = find_entry(data, found, names, start, step)
+    return found
