@@ -714,4 +714,4 @@ class Index(Generic[Item]):
             >>> info.kind, info.items, info.advice
             ('codes', 0, ())
         """
-        return info.describe(self._files.pointer, self._files.snapshot(), self._engine.kind)
+        return self._files.read(info.describe, self._files.pointer, self._engine.kind)

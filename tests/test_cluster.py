@@ -4,6 +4,7 @@ import os
 import shutil
 import time
 from concurrent.futures import ThreadPoolExecutor
+from decimal import Decimal
 
 import numpy as np
 import pytest
@@ -400,3 +401,19 @@ def test_shards_filter_as_one_index_does(client, paths, store):
     for bad in ({}, {"n": {"$near": 1}}):
         with pytest.raises(hashstore.InputError):
             sharded.delete_where(bad)
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_shards_follow_paths_group_hits_and_judge_a_filter_together(client, paths):
+    sharded = ShardedIndex(client, paths, "codes", 64)
+    payloads = [{"doc": {"name": f"file {n // 4}", "price": Decimal(n) / 10}} for n in range(40)]
+    payloads[7]["rare"] = True
+    sharded.add_many([2**n - 1 for n in range(40)], range(40), payloads)
+
+    where = {"doc.name": {"$contains": "e"}, "doc.price": {"$gte": 0.6}}
+    assert sharded.search(0, 3, where=where, group_by="doc.name").keys.tolist() == [6, 8, 12]
+    assert sharded.search(0, where={"rare": True}).keys.tolist() == [7]
+    with pytest.warns(UserWarning, match="with strings, but it holds only numbers") as warned:
+        sharded.search(0, where={"doc.price": "1"})
+    assert [warning.filename for warning in warned] == [__file__]
+    assert sharded.delete_where({"doc.name": {"$ne": "file 1"}}) == 36

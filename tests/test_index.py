@@ -99,7 +99,7 @@ def test_automatic_keys_cost_nothing_a_row(index):
         (None, [None] * 8 + [{1}], "payload of item 8 .* set"),
         (None, [None] * 8 + [[2**64]], "payload of item 8 .* more than 64 bits"),
         (None, [None] * 8 + [np.array([None])], "payload of item 8"),
-        (None, [None] * 8 + [collections.OrderedDict()], "payload of item 8"),
+        (None, [None] * 8 + [collections.deque()], "payload of item 8"),
         (None, [None] * 8 + [memoryview(b"abcd")[::2]], "payload of item 8"),
         (None, [1] * 10, "more payloads than the 9 items"),
     ],

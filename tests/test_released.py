@@ -1,57 +1,21 @@
 """Beside the release that stores format 1, running in a process of its own."""
 
-import io
-import json
-import os
-import subprocess
-import sys
-import tarfile
 from datetime import date
-from pathlib import Path
 
 import pytest
+from releases import running
 
 import hashstore
 from hashstore.cli.parser import parse
 
 RELEASED = "31b4996"
 
-# Answers each line of Python with its value, or with the name of its error.
-SERVER = """
-import json, sys, hashstore
-assert not hasattr(hashstore, "Index")
-for line in sys.stdin:
-    try:
-        print(json.dumps(eval(line), default=repr), flush=True)
-    except Exception as error:
-        print(json.dumps(type(error).__name__), flush=True)
-"""
-
 
 @pytest.fixture(scope="module")
 def released(tmp_path_factory):
     """Its index holds objects, whose calls need the fewest kernels to be compiled."""
-    root, folder = Path(__file__).parents[1], tmp_path_factory.mktemp("released")
-    try:
-        command = ["git", "archive", RELEASED, "hashstore"]
-        archive = subprocess.run(command, cwd=root, capture_output=True, check=True).stdout
-    except (OSError, subprocess.CalledProcessError):
-        pytest.skip("this needs git, and a clone with the project's history")
-    with tarfile.open(fileobj=io.BytesIO(archive)) as files:
-        files.extractall(folder, filter="data")
     pytest.importorskip("filelock", reason="the earlier release needs filelock")
-    if os.name != "posix":
-        pytest.skip("the earlier release does not run on this system")
-    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
-    environment = os.environ | {"PYTHONPATH": str(folder)}
-    with subprocess.Popen(
-        [sys.executable, "-c", SERVER], cwd=folder, env=environment, **pipes
-    ) as child:
-
-        def ask(line):
-            print(line, file=child.stdin, flush=True)
-            return json.loads(child.stdout.readline())
-
+    with running(RELEASED, tmp_path_factory.mktemp("released")) as ask:
         yield ask
 
 

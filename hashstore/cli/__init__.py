@@ -5,6 +5,7 @@ import gc
 import io
 import os
 import sys
+import warnings
 from collections.abc import Sequence
 from importlib import import_module
 
@@ -43,7 +44,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         for stream in (sys.stdout, sys.stderr):
             if isinstance(stream, io.TextIOWrapper):  # The same bytes on every system.
                 stream.reconfigure(encoding="utf-8", errors="backslashreplace", newline="\n")
-        status = _run(sys.argv[1:] if argv is None else argv)
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            status = _run(sys.argv[1:] if argv is None else argv)
         sys.stdout.flush()
         return status
     except KeyboardInterrupt:
@@ -71,6 +74,11 @@ def _run(argv: Sequence[str]) -> int:
             return arguments.parser.error(str(error))
     except SystemExit as stop:
         return int(stop.code or 0)
+
+
+def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
+    """A line of Python source would mean nothing to the user of a command."""
+    print(f"hashstore: warning: {message}", file=sys.stderr)
 
 
 def _describe(error: Exception) -> str:

@@ -1,6 +1,8 @@
 """From --where flags to the library's `where`, with each value read as its field's type."""
 
+import math
 import re
+from decimal import Decimal
 from typing import Any
 
 from hashstore.cli.output import note
@@ -12,6 +14,7 @@ from hashstore.io.tagged_json import JSON_DECODER
 
 _COMPARISON = re.compile(r"\s*([^<>=!]+?)\s*(>=|<=|!=|==|=|>|<)\s*(.*?)\s*", re.DOTALL)
 _ORDERINGS = {">": "$gt", ">=": "$gte", "<": "$lt", "<=": "$lte"}
+_OF_TEXT = ("$contains", "$startswith")
 
 
 def where_of(flags: list[str] | None, index: Any) -> dict[str, Any] | None:
@@ -26,7 +29,7 @@ def where_of(flags: list[str] | None, index: Any) -> dict[str, Any] | None:
 class _FilterReader:
     def __init__(self, index: Any) -> None:
         self._index = index
-        self._types = fields.indexed_types(index)
+        self._types: dict[str, list[str]] = {}
 
     def read(self, flag: str) -> dict[str, Any]:
         if flag.lstrip().startswith("{"):
@@ -57,7 +60,7 @@ class _FilterReader:
 
     def _types_of(self, field: str) -> list[str]:
         if field not in self._types:
-            self._types[field] = fields.sampled_types(self._index, field)
+            self._types[field] = fields.types_of(self._index, field)
         return self._types[field]
 
     def _readings(self, field: str, text: str) -> list[Any]:
@@ -65,7 +68,7 @@ class _FilterReader:
         values = [fields.parsed(text, name) for name in self._types_of(field) or ["str"]]
         if all(isinstance(value, Bad) for value in values):
             raise InputError(f"field {field!r} cannot be compared: {values[0].reason}")
-        return [value for value in values if not isinstance(value, Bad)]
+        return [_unrounded(value, text) for value in values if not isinstance(value, Bad)]
 
     def _typed_filter(self, where: Any, field: str | None = None) -> Any:
         """JSON has no dates, so a string stands for one where the field holds no text."""
@@ -73,9 +76,17 @@ class _FilterReader:
             return [self._typed_filter(part, field) for part in where]
         if isinstance(where, dict):
             return {
-                name: self._typed_filter(part, field if str(name).startswith("$") else name)
+                name: part
+                if name in _OF_TEXT
+                else self._typed_filter(part, field if str(name).startswith("$") else name)
                 for name, part in where.items()
             }
         if isinstance(where, str) and field is not None and "str" not in self._types_of(field):
             return self._readings(field, where)[0]
         return where
+
+
+def _unrounded(value: Any, text: str) -> Any:
+    """A number with more digits than a float prints is meant for a field of decimals."""
+    is_float = type(value) is float and 0 < abs(value) < math.inf
+    return Decimal(text) if is_float and Decimal(text) != Decimal(repr(value)) else value

@@ -280,6 +280,7 @@ def _search(commands: Any) -> None:
     option("-r", "--radius", type=_RADIUS, help="everything up to this distance")
     option("--recall", type=_RECALL, default=1.0, help="below 1, trade answers for speed")
     option("--method", choices=_METHODS, default="auto", help="force a method")
+    option("--group-by", metavar="FIELD", help="only the nearest item for each value of a field")
     _switch(parser, "--payloads", "add a column with each payload, as JSON")
     _where(parser)
     _json(parser)

@@ -44,6 +44,7 @@ def search(arguments: Namespace) -> None:
                 radius=arguments.radius,
                 recall=arguments.recall,
                 where=where,
+                group_by=arguments.group_by,
                 payloads=arguments.payloads,
                 method=arguments.method,
                 threads=arguments.threads,

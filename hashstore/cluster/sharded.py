@@ -19,6 +19,7 @@ from hashstore.engine.rows import codec
 from hashstore.engine.rows.feeds import Feed
 from hashstore.engine.rows.key_input import Keys, fingerprints, parse_keys, text_of
 from hashstore.engine.rows.rows import Rows
+from hashstore.engine.search import grouping
 from hashstore.engine.search.request import NO_LIMIT, Answers, parse_request
 from hashstore.engine.write.batch import Batch
 from hashstore.engine.write.writes import duplicate_error, first_occurrences
@@ -197,6 +198,7 @@ class ShardedIndex:
         payloads: bool = False,
         method: Method = "auto",
         where: Where | None = None,
+        group_by: str | None = None,
     ) -> Hits:
         """Find the codes nearest to one. With neither `k` nor `radius`, finds the 10 nearest.
 
@@ -210,6 +212,7 @@ class ShardedIndex:
             payloads: Whether the hits carry their payloads.
             method: Forces a method on every shard, as in `CodeIndex.search`.
             where: A filter on the payloads. Only matching items can be found.
+            group_by: A field. Only the nearest item for each of its values is a hit.
 
         Returns:
             The hits in order of distance, then of shard, then of insertion.
@@ -231,6 +234,7 @@ class ShardedIndex:
             payloads=payloads,
             method=method,
             where=where,
+            group_by=group_by,
         )[0]
 
     def search_many(
@@ -246,6 +250,7 @@ class ShardedIndex:
         method: Method = "auto",
         threads: int | None = None,
         where: Where | None = None,
+        group_by: str | None = None,
     ) -> BatchHits:
         """`search` for each query, in one round trip. Each shard answers from its own snapshot.
 
@@ -260,6 +265,7 @@ class ShardedIndex:
             method: Forces a method on every shard.
             threads: The threads that each shard uses. None means all of its worker's cores.
             where: A filter on the payloads. Only matching items can be found.
+            group_by: A field. Only the nearest item for each of its values is a hit.
 
         Returns:
             The hits of each query.
@@ -277,7 +283,8 @@ class ShardedIndex:
             "k": k,
             "radius": radius,
             "recall": recall,
-            "payloads": payloads,
+            "payloads": payloads or group_by is not None,
+            "group_by": grouping.checked_field(group_by),
             "method": method,
             "threads": threads,
             "where": Filter.of(where),
@@ -295,7 +302,7 @@ class ShardedIndex:
             )
             for position, own in enumerate(self._shards)
         }
-        return _merged(list(self._workers.run(tasks).values()), most, payloads)
+        return _merged(list(self._workers.run(tasks).values()), most, payloads, group_by)
 
     def _split(self, keys: Keys) -> list[np.ndarray]:
         """The positions of the keys that belong on each shard."""
@@ -331,7 +338,7 @@ class ShardedIndex:
             raise duplicate_error(keys, int(np.argmax(firsts != places)), places, repeated=True)
 
 
-def _merged(parts: list[BatchHits], k: int, with_payloads: bool) -> BatchHits:
+def _merged(parts: list[BatchHits], k: int, with_payloads: bool, group_by: str | None) -> BatchHits:
     """The k best hits of each query, from every shard's.
 
     Hits are numbered through the shards in turn, and merged with those numbers as their rows. So
@@ -342,10 +349,15 @@ def _merged(parts: list[BatchHits], k: int, with_payloads: bool) -> BatchHits:
         numbers, work = np.arange(start, start + len(part.keys)), plumbing.hit_parts(part)[0]
         answers.append(Answers(numbers, part.distances, np.diff(part.offsets), work))
         start += len(numbers)
-    best = Answers.merged(answers, k)
-    payloads = None
-    if with_payloads:
-        every = [payload for part in parts for payload in plumbing.hit_parts(part)[1] or ()]
-        payloads = [codec.decode(every[number]) for number in best.rows.tolist()]
+    every = [payload for part in parts for payload in plumbing.hit_parts(part)[1] or ()]
+
+    def payloads_of(numbers: np.ndarray) -> list[Any]:
+        return codec.decode_all([every[number] for number in numbers.tolist()])
+
+    if group_by is None:
+        best = Answers.merged(answers, k)
+    else:
+        best = grouping.leaders(Answers.merged(answers, NO_LIMIT), payloads_of, group_by, k)
+    payloads = payloads_of(best.rows) if with_payloads else None
     keys = np.concatenate([part.keys for part in parts])[best.rows]
     return BatchHits(keys, best.distances, best.offsets, best.work, payloads)

@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from hashstore.cluster import shard
+from hashstore.engine.filters import mistakes
 from hashstore.errors import Error, StorageError
 
 # How long a worker may be paused, or away being restarted, before a call gives up on it.
@@ -67,17 +68,19 @@ class Workers:
         futures = {n: self._submit(hosts[n], task) for n, task in tasks.items()}
         # Shared by the tasks, so that a worker with many shards is waited for only once.
         stalled_since: dict[str, float] = {}
-        results, failures = {}, {}
+        results, failures, findings = {}, {}, []
         for position, task in tasks.items():
             try:
-                results[position] = self._await(
+                results[position], own = self._await(
                     position, task, hosts[position], futures[position], stalled_since
                 )
+                findings += own
             except Error as error:
                 failures[position] = error
         if failures:
             kind = type(next(iter(failures.values())))
             raise kind("; ".join(f"{self.describe(n)}: {error}" for n, error in failures.items()))
+        mistakes.warn_of(findings)
         return results
 
     def _present(self) -> set[str]:
@@ -140,7 +143,7 @@ class Workers:
         """A worker that has joined since the start and has the shard on its disk."""
         for worker in sorted(running.difference(self._first_seen)):
             with contextlib.suppress(_Pending):
-                found = _result(self._submit(worker, self._inspection(position)), GRACE_SECONDS)
+                found, _ = _result(self._submit(worker, self._inspection(position)), GRACE_SECONDS)
                 if _position(found) == position:
                     return worker
         return None
@@ -189,7 +192,8 @@ def _result(future: Any, timeout: float) -> Any:
 class _Call:
     """Hides a task's arguments from Dask, which would search keys and payloads for tasks.
 
-    Our own errors come back as values, so that a `BusyError` is not taken for Dask's timeout.
+    Our own errors come back as values, so that a `BusyError` is not taken for Dask's timeout. A
+    result comes with what its filter found, of which the caller may need to be warned.
     """
 
     def __init__(self, task: Task) -> None:
@@ -198,6 +202,7 @@ class _Call:
     def __call__(self) -> tuple[Any, Error | None]:
         function, *arguments = self._task
         try:
-            return function(*arguments), None
+            with mistakes.collecting() as findings:
+                return (function(*arguments), findings), None
         except Error as error:
             return None, error

@@ -110,7 +110,7 @@ class HashstoreVectorStore(VectorStore):
         ids: list[str] | None = None,
         **kwargs: Any,
     ) -> Self:
-        """Open a store and add texts to it. `kwargs` go to the constructor, and must have `path`."""
+        """Open a store and add texts to it. `kwargs`, with `path`, go to the constructor."""
         opened = cls(embedding=embedding, **kwargs)
         opened.add_texts(texts, metadatas, ids=ids)
         return opened
@@ -150,9 +150,7 @@ class HashstoreVectorStore(VectorStore):
         index = self._opened(len(vectors[0])) if self._index is None else self._index
         index.add_many(vectors, keys, payloads, replace=True)
 
-    def delete(  # type: ignore[override]
-        self, ids: list[str] | None = None, *, filter: Where | None = None
-    ) -> bool:
+    def delete(self, ids: list[str] | None = None, *, filter: Where | None = None) -> bool:
         """Remove the documents with some ids, or else those that match a filter."""
         if (ids is None) == (filter is None):
             raise InputError("delete takes either ids or filter; to delete all, drop the index")

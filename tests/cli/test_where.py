@@ -1,8 +1,10 @@
 """Filters and typed fields on the command line."""
 
 import datetime
+from decimal import Decimal
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import hashstore
@@ -86,3 +88,29 @@ def test_an_export_carries_the_indexed_fields(add, cli, stored, format):
     assert stored("copy") == stored("i")
     with hashstore.open("s") as store:
         assert sorted(store["copy"].info().fields) == ["Taken on", "seen", "year"]
+
+
+@pytest.mark.parametrize("fields", [(), ("meta.lang", "price", "sizes")])
+def test_nested_fields_decimals_arrays_and_substrings(cli, stored, fields):
+    payloads = [
+        {"meta": {"lang": "en-GB"}, "price": Decimal("9.99"), "sizes": np.array([1, 2])},
+        {"meta": {"lang": "fr"}, "price": Decimal("9.990000000000000001"), "sizes": np.array([3])},
+        {"meta": {"lang": "fr"}, "price": Decimal(20)},
+    ]
+    with hashstore.open("s") as store:
+        store.codes("i", 8).index_fields(*fields)
+        store["i"].add_many([0, 1, 3], list("abc"), payloads)
+    for flags, keys in [
+        (["--where", "meta.lang=fr"], "bc"),
+        (["--where", "price<=9.99"], "ab"),
+        (["--where", "price=9.990000000000000001"], "b"),
+        (["--where", "sizes>2"], "b"),
+        (["--where", '{"meta.lang": {"$startswith": "en"}}'], "a"),
+        (["--where", '{"meta.lang": {"$contains": "r"}}'], "bc"),
+        (["--group-by", "meta.lang"], "ab"),
+    ]:
+        assert [key for key, _ in cli("search", "s", "i", "00", *flags).rows] == list(keys), flags
+    warned = cli("export", "s", "i", "--where", '{"meta.lnag": "fr"}').err
+    assert warned.startswith("hashstore: warning: no item has a value in field 'meta.lnag'")
+    cli("delete", "s", "i", "--where", "meta.lang!=fr")
+    assert [key for key, _, _ in stored()] == ["b", "c"]

@@ -5,14 +5,26 @@ import random
 
 import pytest
 from faults.subjects import SUBJECTS, Codes
-from filters.oracle import FIELDS, every_kind, matches, random_filter, random_payload
+from filters.oracle import (
+    ARRAYS,
+    FIELDS,
+    OF_TEXT,
+    every_kind,
+    grouped,
+    matches,
+    random_filter,
+    random_payload,
+)
 
 from hashstore.engine import reading
 from hashstore.engine.filters import planning
 from hashstore.engine.joins import involved_rows
 from hashstore.kinds.codes import kind as code_kind
 
-pytestmark = pytest.mark.usefixtures("tiny_segments")
+pytestmark = [
+    pytest.mark.usefixtures("tiny_segments"),
+    pytest.mark.filterwarnings("ignore:field|no item has:UserWarning"),
+]
 
 
 class Molecules(Codes):
@@ -60,6 +72,11 @@ class Pair:
         index.set_payloads(keys, payloads)
         for key, payload in zip(keys, payloads, strict=True):
             held[key] = (held.pop(key)[0], payload)
+        key, fields = rng.choice(list(held)[1:]), {"text": rng.choice(FIELDS["text"])}
+        if key != keys[0] and isinstance(held[key][1] or {}, dict):
+            index.update_payload(key, fields)
+            own, payload = held.pop(key)
+            held[key] = (own, (payload or {}) | fields)
         where = random_filter(rng)
         if len(doomed := self.matching(where)) < len(held) / 5:
             assert index.delete_where(where) == len(doomed)
@@ -90,6 +107,11 @@ class Pair:
         found = index.search(query, where=where, among=some, payloads=True)
         assert found.keys.tolist() == [key for key in ranked if key in some]
         assert all(matches(hit.payload, where) for hit in found)
+        field, k = rng.choice(list(FIELDS)), rng.choice([1, 2, 5, 50])
+        for keys, options in ((ranked, {"k": k}), (near, {"k": k, "radius": self.radius})):
+            leaders = grouped([(key, self.held[key][1]) for key in keys], field, k)
+            found = index.search(query, **options, where=where, group_by=field)
+            assert found.keys.tolist() == leaders
 
     def compare_duplicates(self, where):
         expected, chosen = self.matching(where), self.rng.sample(list(self.held), 3)
@@ -138,15 +160,18 @@ def test_filtered_calls_agree_with_plain_python(store, kind, indexed, monkeypatc
                 pair.compare_duplicates(where)
     found = [(key, repr(payload)) for key, _, payload in pair.index.records()]
     assert found == [(key, repr(payload)) for key, (_, payload) in pair.held.items()]
+    wanted = [pair.subject.key(10**4), *rng.choices(list(pair.held), k=20)]
+    assert repr(pair.index.get_many(wanted)) == repr([None, *map(pair.index.get, wanted[1:])])
 
 
 def test_every_value_compares_with_every_other_as_in_python(store):
-    values = FIELDS["any é"]
+    values, operands = FIELDS["any é"] + ARRAYS, [*FIELDS["any é"], 2**64 + 1, 10**30, 10**400]
     plain, indexed = store.codes("plain", 8), store.codes("indexed", 8)
     indexed.index_fields("f")
     for index in (plain, indexed):
         index.add_many([0] * len(values), payloads=[{"f": value} for value in values])
-    for operand, name in itertools.product([*values, 2**64 + 1], ("$eq", "$lt", "$gte", "$lte")):
+    tests = [*itertools.product(operands, ("$eq", "$lt", "$gte", "$lte", "$gt"))]
+    for operand, name in [*tests, *itertools.product(FIELDS["text"], OF_TEXT)]:
         where = {"f": {name: operand}}
         expected = [key for key, value in enumerate(values) if matches({"f": value}, where)]
         assert list(plain.keys(where=where)) == list(indexed.keys(where=where)) == expected, where

@@ -3,7 +3,6 @@
 import random
 import time
 from datetime import date, datetime
-from decimal import Decimal
 from pathlib import Path
 from uuid import UUID
 
@@ -31,7 +30,7 @@ def index(store):
         ("year > 5", "must be a dict"),
         (lambda payload: True, "must be a dict"),
         ({"n": {"$regex": "a"}}, r"field 'n' has the unknown operator '\$regex'"),
-        ({"n": {"nested": 1}}, "field 'n' has the unknown operator 'nested'"),
+        ({"n": {"nested": 1}}, "field 'n' has the unknown operator 'nested'.*write 'n.nested'"),
         ({"n": {}}, "field 'n' has an empty condition"),
         ({"$gt": 1}, "go under a field"),
         ({"$or": {"n": 1}}, "takes a list of filters"),
@@ -39,7 +38,10 @@ def index(store):
         ({5: 1}, "field must be a str"),
         ({"n": None}, r"field 'n'.*\$exists"),
         ({"n": [1, 2]}, r"field 'n'.*\$in"),
-        ({"n": Decimal(1)}, "field 'n' is compared with a Decimal"),
+        ({"n": 1j}, "field 'n' is compared with a complex"),
+        ({"n": np.arange(2)}, r"field 'n'.*\$in"),
+        ({"n": {"$contains": 1}}, r"\$contains of field 'n' takes a str, not a int"),
+        ({"n": {"$startswith": b"a"}}, r"\$startswith of field 'n' takes a str"),
         ({"n": np.datetime64(10**15, "D")}, "field 'n' cannot be compared"),
         ({"n": {"$in": "abc"}}, r"\$in of field 'n' must be a collection"),
         ({"n": {"$exists": 1}}, "field 'n' takes True or False"),
@@ -97,6 +99,7 @@ def test_delete_where_refuses_a_filter_without_a_condition(index, where):
     assert index.count(where) == 6
 
 
+@pytest.mark.filterwarnings("ignore::UserWarning")
 def test_a_kind_that_an_indexed_field_never_held_is_an_error(index, store):
     assert index.count({"year": 2019}) == 0
     index.index_fields("year", "empty")

@@ -6,7 +6,8 @@ So a value with very many near items costs one round, and those items are never 
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -32,7 +33,7 @@ def checked_field(group_by: Any) -> str | None:
     return None if group_by is None else checked_name(group_by, "group_by takes one field")
 
 
-class Groups:
+class _Groups:
     """The values that a field has had so far, in hits that are offered nearest first."""
 
     def __init__(self, field: str, k: int) -> None:
@@ -71,6 +72,16 @@ class Groups:
         return True
 
 
+def leaders(
+    found: Answers, read_payloads: Callable[[np.ndarray], list[Any]], field: str, k: int
+) -> Answers:
+    """Group answers that are sure to include the nearest item for each of the first k values."""
+    is_kept = np.zeros(len(found.rows), bool)
+    for start, stop in pairwise(found.offsets.tolist()):
+        is_kept[start:stop][_Groups(field, k).leaders(read_payloads(found.rows[start:stop]))] = True
+    return found.where(is_kept)
+
+
 def planned(
     view: View, kind: Kind, request: Request, where: Filter | None, field: str, queries: int
 ) -> Search:
@@ -86,13 +97,13 @@ def planned(
     first_round = planning.planned(view, kind, request._replace(k=k), where, 1)[0]
 
     def search_one(query: Any, threads: int) -> Answers:
-        groups, parts, run, asked = Groups(field, request.k), [], first_round, k
+        groups, parts, run, asked = _Groups(field, request.k), [], first_round, k
         while True:
             found = run(query, threads)
-            leaders = groups.leaders(_payloads(view, found.rows))
-            rows, distances = found.rows[leaders], found.distances[leaders]
+            new = groups.leaders(_payloads(view, found.rows))
+            rows, distances = found.rows[new], found.distances[new]
             parts.append(Answers(rows, distances, np.array([len(rows)]), found.work))
-            if groups.is_full or len(found.rows) < asked or (len(parts) > 1 and not leaders):
+            if groups.is_full or len(found.rows) < asked or (len(parts) > 1 and not new):
                 return Answers.merged(parts, NO_LIMIT) if len(parts) > 1 else parts[0]
             asked, unseen = _next_k(request, asked), base.and_outside(field, groups.operands)
             run = planning.planned(view, kind, request._replace(k=asked), unseen, 1)[0]

@@ -5,14 +5,14 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import Any
 
-from hashstore.engine.filters.tables import names_of
+from hashstore.engine.filters.tables import names_of, outdated
 from hashstore.engine.kind import Kind
 from hashstore.engine.rows import codec
 from hashstore.engine.tuning.fitting import Goal
 from hashstore.engine.upkeep import after_write
 from hashstore.reports import IndexInfo
 from hashstore.storage.manifest import Pointer
-from hashstore.storage.snapshot import Snapshot
+from hashstore.storage.snapshot import View
 from hashstore.storage.tables import MAX_SEGMENT_ROWS, PLAIN, SegmentEntry
 
 _DEAD_SHARE = 0.2
@@ -20,7 +20,7 @@ _SPARE_SEGMENTS = 8
 _OUTGROWN = 3
 
 
-def describe(pointer: Pointer, snapshot: Snapshot, kind: Kind) -> IndexInfo:
+def describe(snapshot: View, pointer: Pointer, kind: Kind) -> IndexInfo:
     manifest = snapshot.manifest
     entries = snapshot.stored_segments.value.entries
     tuning = codec.decode(snapshot.tuning.value or b"")
@@ -47,7 +47,7 @@ def _hash_tables(entry: SegmentEntry) -> int:
     return sum(table.bucket_bits != PLAIN for table in entry.tables)
 
 
-def _advice(snapshot: Snapshot, tuning: dict[str, Any] | None) -> Iterator[str]:
+def _advice(snapshot: View, tuning: dict[str, Any] | None) -> Iterator[str]:
     manifest = snapshot.manifest
     segments = sum(bool(entry.by_database()) for entry in snapshot.stored_segments.value.entries)
     dead, live = after_write.dead_and_live_bytes(snapshot)
@@ -57,6 +57,8 @@ def _advice(snapshot: Snapshot, tuning: dict[str, Any] | None) -> Iterator[str]:
         yield f"compact() would drop {manifest.dead_rows:,} deleted rows"
     if segments > _SPARE_SEGMENTS + manifest.rows // MAX_SEGMENT_ROWS:
         yield f"compact() would merge {segments} segments, and speed up searches"
+    for field in outdated(snapshot):
+        yield f"compact() would rebuild the index of field {field!r}, which filters cannot use"
     live_rows = manifest.rows - manifest.dead_rows
     if tuning:
         goal = Goal(*tuning["goal"])

@@ -3,7 +3,6 @@
 import re
 from collections.abc import Callable
 from datetime import date, datetime, time
-from itertools import islice
 from typing import Any
 from uuid import UUID
 
@@ -12,7 +11,6 @@ from hashstore.io.reading.cells import Shape, shape_of
 from hashstore.io.reading.model import Bad, shown
 from hashstore.kernels.filters import structs as kinds
 
-_RECORDS_SAMPLED = 1000
 _BOOLS = {
     **dict.fromkeys(("true", "t", "yes", "y", "1"), True),
     **dict.fromkeys(("false", "f", "no", "n", "0"), False),
@@ -93,27 +91,16 @@ def retype(payloads: list[Any], types: dict[str, str]) -> dict[int, str]:
 
 def indexed_types(index: Any) -> dict[str, list[str]]:
     """For each field that has an index, the types that it has ever held."""
-    masks = plumbing.field_kinds(index)
+    return {field: _types_in(mask) for field, mask in plumbing.field_kinds(index).items()}
+
+
+def types_of(index: Any, field: str) -> list[str]:
+    """As `indexed_types`, for any one field."""
+    return _types_in(plumbing.kinds_of_field(index, field))
+
+
+def _types_in(mask: int) -> list[str]:
     names = {kinds.BOOL: "bool", kinds.NUMBER: "number", kinds.DATE: "date", kinds.UUID: "uuid"}
     names |= {kinds.NAIVE_TIME: "naive", kinds.AWARE_TIME: "aware"}
     names |= {kinds.TEXT: "str", kinds.BYTES: "bytes"}
-    return {field: [names[k] for k in names if mask >> k & 1] for field, mask in masks.items()}
-
-
-def sampled_types(index: Any, field: str) -> list[str]:
-    """The types that a field has in the first records that have it."""
-    records = islice(index.records(where={field: {"$exists": True}}), _RECORDS_SAMPLED)
-    values = (record.payload[field] for record in records)
-    found = {
-        _type_of(v)
-        for value in values
-        for v in (value if isinstance(value, list | tuple) else [value])
-    }
-    return sorted(found - {""})
-
-
-def _type_of(value: Any) -> str:
-    if isinstance(value, datetime):
-        return "naive" if value.tzinfo is None else "aware"
-    names = {bool: "bool", date: "date", str: "str", bytes: "bytes", UUID: "uuid"}
-    return "number" if type(value) in (int, float) else names.get(type(value), "")
+    return [name for kind, name in names.items() if mask >> kind & 1]
