@@ -112,11 +112,12 @@ def test_a_value_with_very_many_near_items_hides_no_other(store, fields):
 
 
 @every_subject
+@pytest.mark.usefixtures("tiny_segments")
 def test_an_approximate_search_gives_one_hit_for_each_value(store, subject):
     index, _ = filled(subject, store, ENOUGH_TO_TUNE)
+    subject.tune(index)
     keys = list(index)
     index.set_payloads(keys, [{"part": number % 3} for number in range(len(keys))])
-    subject.tune(index)
     query = subject.item(5)
     hits = index.search(query, **subject.approximately, group_by="part", payloads=True)
     parts = [hit.payload["part"] for hit in hits]

@@ -47,14 +47,14 @@ def theirs():
 
 
 @pytest.mark.parametrize("search_type", ["similarity", "mmr"])
-async def test_filtered_searches_agree_with_langchains_own_store(ours, theirs, search_type):
-    def passes(document):
-        return document.metadata["source"]["file"] > 1 and "1" not in document.page_content
-
+async def test_filtered_searches_agree_with_langchains_own_store(ours, search_type):
+    passing = [n for n in range(60) if n % 7 > 1 and "1" not in TEXTS[n]]
+    texts, metadata, ids = ([own[n] for n in passing] for own in (TEXTS, METADATA, IDS))
+    theirs = InMemoryVectorStore.from_texts(texts, EMBEDDING, metadata, ids=ids)
     where = {"source.file": {"$gt": 1}, "$not": {"page_content": {"$contains": "1"}}}
     retriever = ours.as_retriever(search_type=search_type, search_kwargs={"k": 5, "filter": where})
     for query in ("tea", "coffee", "passage 3"):
-        expected = theirs.search(query, search_type, k=5, filter=passes)
+        expected = theirs.search(query, search_type, k=5)
         assert retriever.invoke(query) == await retriever.ainvoke(query) == expected
 
 
