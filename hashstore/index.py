@@ -714,4 +714,5 @@ class Index(Generic[Item]):
             >>> info.kind, info.items, info.advice
             ('codes', 0, ())
         """
-        return self._files.read(info.describe, self._files.pointer, self._engine.kind)
+        files, engine = self._files, self._engine
+        return files.read(info.describe, files.pointer, engine.kind, engine.keeper.failure)

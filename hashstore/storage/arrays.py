@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hashstore.errors import CorruptionError
+from hashstore.interrupts import pause_point
 from hashstore.storage.mapping import NO_MAP, Map, MappedFile
 
 _BLOCK_BITS = 15
@@ -75,12 +76,14 @@ class Array:
         """Raise `CorruptionError` unless these bytes are as they were written."""
         stop = self.size if stop is None else stop
         for block in range(start >> _BLOCK_BITS, (stop - 1 >> _BLOCK_BITS) + 1):
+            pause_point()
             self._verify_block(block)
 
     def verify_spans(self, starts: np.ndarray, stops: np.ndarray) -> None:
         """As `verify`, for many spans. A handle checks each block only once."""
         firsts, lasts = (starts // BLOCK_BYTES).tolist(), ((stops - 1) // BLOCK_BYTES).tolist()
-        for first, last in set(zip(firsts, lasts, strict=True)):
+        sound, spans = self._verified.blocks, zip(firsts, lasts, strict=True)
+        for first, last in {(a, b) for a, b in spans if a != b or a not in sound}:
             for block in range(first, last + 1):
                 self._verify_block(block)
 

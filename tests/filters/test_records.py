@@ -118,7 +118,7 @@ def test_an_approximate_search_gives_one_hit_for_each_value(store, subject):
     subject.tune(index)
     keys = list(index)
     index.set_payloads(keys, [{"part": number % 3} for number in range(len(keys))])
-    query = subject.item(5)
+    query = subject.item(7)
     hits = index.search(query, **subject.approximately, group_by="part", payloads=True)
     parts = [hit.payload["part"] for hit in hits]
     assert (hits[0].distance, len(set(parts))) == (0, len(parts))
