@@ -15,6 +15,7 @@ import hashstore
 from hashstore import Hits, InputError, VectorIndex, Where, plumbing
 from hashstore.arguments import VectorMetric
 from hashstore.engine.search.request import checked_recall
+from hashstore.io.dataframes import MissingLibraryError
 
 try:
     from langchain_core.documents import Document
@@ -22,8 +23,9 @@ try:
     from langchain_core.vectorstores import VectorStore
     from langchain_core.vectorstores.utils import maximal_marginal_relevance
 except ModuleNotFoundError as error:
-    error.add_note('This needs LangChain: pip install "hashstore-lmdb[langchain]"')
-    raise
+    raise MissingLibraryError(
+        "this integration needs langchain-core: pip install 'hashstore-lmdb[langchain]'"
+    ) from error
 
 __all__ = ["HashstoreVectorStore"]
 

@@ -9,6 +9,7 @@ import numpy as np
 from hashstore.engine.search.request import checked_recall, thread_count, whole_number
 from hashstore.errors import InputError
 from hashstore.integrations.neighbours import Neighbours
+from hashstore.io.dataframes import MissingLibraryError
 
 try:
     import sklearn
@@ -17,8 +18,9 @@ try:
     from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
     from sklearn.utils.validation import check_is_fitted, validate_data
 except ModuleNotFoundError as error:
-    error.add_note('This needs scikit-learn: pip install "hashstore-lmdb[sklearn]"')
-    raise
+    raise MissingLibraryError(
+        "this integration needs scikit-learn: pip install 'hashstore-lmdb[sklearn]'"
+    ) from error
 
 __all__ = ["NeighborsTransformer"]
 

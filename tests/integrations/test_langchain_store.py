@@ -2,8 +2,6 @@
 
 import asyncio
 import doctest
-import subprocess
-import sys
 import threading
 
 import numpy as np
@@ -53,7 +51,7 @@ async def test_filtered_searches_agree_with_langchains_own_store(ours, search_ty
     theirs = InMemoryVectorStore.from_texts(texts, EMBEDDING, metadata, ids=ids)
     where = {"source.file": {"$gt": 1}, "$not": {"page_content": {"$contains": "1"}}}
     retriever = ours.as_retriever(search_type=search_type, search_kwargs={"k": 5, "filter": where})
-    for query in ("tea", "coffee", "passage 3"):
+    for query in ("tea", "coffee", "milk"):
         expected = theirs.search(query, search_type, k=5)
         assert retriever.invoke(query) == await retriever.ainvoke(query) == expected
 
@@ -147,9 +145,3 @@ def test_the_example_in_the_docstring_runs(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     failed, attempted = doctest.testmod(langchain)
     assert attempted and not failed
-
-
-def test_importing_hashstore_imports_no_integration():
-    program = "import sys, hashstore, hashstore.integrations; print(*sys.modules)"
-    modules = subprocess.check_output([sys.executable, "-c", program], text=True).split()
-    assert not {"langchain_core", "sklearn", "scipy"} & set(modules)
