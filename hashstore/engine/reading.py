@@ -23,6 +23,7 @@ from hashstore.engine.rows.key_input import (
     parse_key,
     parse_keys,
     require_key_type,
+    text_of,
 )
 from hashstore.engine.rows.lookup import lookup_of
 from hashstore.engine.rows.members import members_of, payloads_of
@@ -64,14 +65,15 @@ def _records_of_keys(view: View, kind: Kind, wanted: Any) -> list[Record | None]
     if kind.multi:
         is_first = keys.key_map_of(view).owners[found] == found
         positions, found = positions[is_first], found[is_first]
+    is_whole = len(found) == len(wanted)
     if given.texts is None:
         own_keys = given.numbers[positions].tolist()
+    elif is_whole and {str}.issuperset(map(type, wanted)):
+        own_keys = wanted
     else:
-        own_keys = [wanted[position] for position in positions.tolist()]
-        if not {str}.issuperset(map(type, own_keys)):
-            own_keys = list(map(given.key, positions.tolist()))
+        own_keys = [text_of(given.texts[position]) for position in positions.tolist()]
     answer: list[Any] = _records(view, found, kind, own_keys)
-    if len(answer) == len(wanted):
+    if is_whole:
         return answer
     by_position = dict(zip(positions.tolist(), answer, strict=True))
     return list(map(by_position.get, range(len(wanted))))

@@ -30,6 +30,12 @@ def test_get_many_keeps_the_order_and_gives_copies(index, store):
             index.get_many(keys)
 
 
+def test_get_many_of_records_of_every_length_agrees_with_get(store):
+    index, keys = store.codes("many", 8), ["k" * (200 - n) for n in range(200)]
+    index.add_many(range(200), keys, ["p" * (200 - n) if n % 3 else None for n in range(200)])
+    assert index.get_many(keys[::-1]) == list(map(index.get, keys[::-1]))
+
+
 def test_get_many_reads_the_deepest_payload_that_can_be_stored(store):
     index, deep = store.codes("deep", 8), []
     for _ in range(1022):

@@ -131,9 +131,10 @@ def find(view: View, wanted: Keys) -> tuple[np.ndarray, np.ndarray]:
         is_new = np.ones(count, bool)  # A key's many rows need its text compared only once.
         is_new[1:] = (positions[1:] != positions[:-1]) | (owners[1:] != owners[:-1])
         texts = records.read(view, owners[is_new], records.KEY_TEXT)
-        asked = map(wanted.texts.__getitem__, positions[is_new].tolist())
-        same = np.fromiter(map(bytes.__eq__, asked, texts), bool)[is_new.cumsum() - 1]
-        positions, rows = positions[same], rows[same]
+        asked = list(map(wanted.texts.__getitem__, positions[is_new].tolist()))
+        if asked != texts:
+            same = np.fromiter(map(bytes.__eq__, asked, texts), bool)[is_new.cumsum() - 1]
+            positions, rows = positions[same], rows[same]
     return positions, rows
 
 

@@ -19,6 +19,7 @@ from hashstore.storage.snapshot import Snapshot, per_snapshot
 KEY_TEXT, PAYLOAD, OBJECT = range(3)
 ENTRY_BYTES = 32
 _ROWS_PER_WRITE = 1 << 14
+_FEWEST_GATHERED, _LONGEST_GATHERED = 64, 256
 
 
 def append(draft: Draft, first_row: int, parts: Sequence[list[bytes] | None]) -> None:
@@ -84,11 +85,23 @@ def read(snapshot: Snapshot, rows: np.ndarray, part: int) -> list[bytes]:
     starts, stops = spans(snapshot, rows, part)
     blob = snapshot.array(BYTES)
     blob.verify_spans(starts, stops)
+    if len(rows) >= _FEWEST_GATHERED and 0 < (stops - starts).max() <= _LONGEST_GATHERED:
+        return _gathered(blob.bytes, starts, stops)
     data = blob.bytes.data
     return [
         data[start:stop].tobytes()
         for start, stop in zip(starts.tolist(), stops.tolist(), strict=True)
     ]
+
+
+def _gathered(data: np.ndarray, starts: np.ndarray, stops: np.ndarray) -> list[bytes]:
+    """Many short spans. One copy of a window round each lets their cache misses overlap."""
+    width = int((stops - starts).max())
+    windows = np.ndarray(len(data) - width + 1, f"V{width}", data, strides=(1,))
+    firsts = np.minimum(starts, len(windows) - 1)
+    copied, shifts = windows[firsts].tobytes(), width * np.arange(len(firsts)) - firsts
+    spans = zip((starts + shifts).tolist(), (stops + shifts).tolist(), strict=True)
+    return [copied[start:stop] for start, stop in spans]
 
 
 def note_deleted(draft: Draft, snapshot: Snapshot, rows: np.ndarray) -> None:
