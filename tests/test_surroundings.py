@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -181,3 +182,14 @@ def test_a_few_large_payloads_count_for_their_size(store, in_batches):
         else:
             index.add(1, 7, bytes(1 << 20), replace=True)
         assert index.info().size_bytes < 19 << 20
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="Windows has no such folder")
+@pytest.mark.parametrize("path", [":memory:", Path(":memory:")])
+def test_a_store_called_memory_warns_that_it_is_on_disk(tmp_path, monkeypatch, path):
+    monkeypatch.chdir(tmp_path)
+    with pytest.warns(UserWarning, match="always on disk") as warned, hashstore.open(path) as store:
+        store.codes("i", 8).add("0f", "a")
+    assert warned[0].filename == __file__
+    with hashstore.open("./:memory:") as store:
+        assert "a" in store["i"]

@@ -97,7 +97,8 @@ class HashstoreVectorStore(VectorStore):
         return self._index
 
     def _opened(self, dim: int | None) -> VectorIndex:
-        self._index = self._store.vectors(self._name, dim, metric=self._metric)
+        graph = self._recall < 1 or None  # An exact store leaves another's graph as it is.
+        self._index = self._store.vectors(self._name, dim, metric=self._metric, approximate=graph)
         return self._index
 
     # Writing.

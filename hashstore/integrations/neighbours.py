@@ -48,7 +48,8 @@ class Neighbours:
         # Unlike `weakref.finalize`, this also runs when a pool's worker ends, and never in a fork.
         closing = Finalize(self, _close_and_remove, (store,), exitpriority=0)
         try:
-            index = store.vectors("rows", self.rows.shape[1] + self._has_spare_axis)
+            dim = self.rows.shape[1] + self._has_spare_axis
+            index = store.vectors("rows", dim, approximate=self._recall < 1)
             parts = _parts(len(self.rows), self.rows.shape[1])
             points = [self._points(self.rows[part]).astype(np.float32) for part in parts]
             index.add_many(np.concatenate(points))

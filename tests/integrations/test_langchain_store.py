@@ -83,6 +83,22 @@ def test_a_store_that_was_opened_empty_sees_anothers_first_write(tmp_path):
         HashstoreVectorStore(tmp_path, EMBEDDING)
 
 
+@pytest.mark.parametrize("metric", ["cosine", "l2", "ip"])
+def test_a_recall_below_1_keeps_a_graph_and_asks_for_that_recall(tmp_path, metric, monkeypatch):
+    def search(*arguments, **options):
+        recalls.append(options["recall"])
+        return hashstore.Index.search(*arguments, **options)
+
+    recalls, opened = [], HashstoreVectorStore(tmp_path, EMBEDDING, metric=metric, recall=0.9)
+    monkeypatch.setattr(hashstore.VectorIndex, "search", search)
+    opened.add_texts(TEXTS)
+    assert (len(opened.similarity_search("tea")), recalls) == (4, [0.9])
+    opened.close()
+    HashstoreVectorStore(tmp_path, EMBEDDING, metric=metric).close()
+    with hashstore.open(tmp_path) as store:
+        assert store["documents"].approximate
+
+
 def test_mistakes_are_refused_and_change_nothing(ours, tmp_path):
     other = HashstoreVectorStore(tmp_path, DeterministicFakeEmbedding(size=5))
     for call, error, message in [

@@ -88,6 +88,15 @@ def test_a_sample_of_zeros_is_at_cosine_distance_1_from_all():
     np.testing.assert_allclose(found, expected, atol=1e-9)
 
 
+def test_a_recall_below_1_uses_the_graph():
+    rng = np.random.default_rng(1)
+    points = (rng.normal(size=(20_000, 8)) @ rng.normal(size=(8, 64))).astype(np.float32)
+    fitted = NeighborsTransformer(10, recall=0.9).fit(points)
+    found, expected = fitted.kneighbors(points[:200])[1], cdist(points[:200], points).argsort()
+    assert (found[:, :, None] == expected[:, None, :10]).any(axis=2).mean() >= 0.88
+    assert fitted._neighbours.index.search(points[0], recall=0.9, method="graph")[0].key == 0
+
+
 def test_it_serves_dbscan_and_tsne_in_a_pipeline():
     digits = load_digits().data[:300]
     clusters = make_pipeline(NeighborsTransformer(60), DBSCAN(22.5, metric="precomputed"))

@@ -7,6 +7,7 @@ from typing import Any
 from uuid import UUID
 
 from hashstore import plumbing
+from hashstore.engine.filters.paths import place_of
 from hashstore.io.reading.cells import Shape, shape_of
 from hashstore.io.reading.model import Bad, shown
 from hashstore.kernels.filters import structs as kinds
@@ -81,11 +82,14 @@ def retype(payloads: list[Any], types: dict[str, str]) -> dict[int, str]:
     """Change the fields in place. Returns, by position, why some payloads could not be."""
     faults = {}
     for position, payload in enumerate(payloads):
-        for name in types.keys() & payload.keys() if isinstance(payload, dict) else ():
-            if isinstance(value := typed(payload[name], types[name]), Bad):
+        for name, type_name in types.items():
+            if (place := place_of(payload, name)) is None:
+                continue
+            holder, last = place
+            if isinstance(value := typed(holder[last], type_name), Bad):
                 faults[position] = f"column {name!r}: {value.reason}"
             else:
-                payload[name] = value
+                holder[last] = value
     return faults
 
 
