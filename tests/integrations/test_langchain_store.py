@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 
 import hashstore
-from hashstore import InputError, SchemaError
+from hashstore import InputError, SchemaError, plumbing
+from hashstore.engine.graphs.items import NOTE
 
 suite = pytest.importorskip("langchain_tests.integration_tests")
 
@@ -96,7 +97,7 @@ def test_a_recall_below_1_keeps_a_graph_and_asks_for_that_recall(tmp_path, metri
     opened.close()
     HashstoreVectorStore(tmp_path, EMBEDDING, metric=metric).close()
     with hashstore.open(tmp_path) as store:
-        assert store["documents"].approximate
+        assert plumbing.notes(store["documents"])[NOTE] is True
 
 
 def test_mistakes_are_refused_and_change_nothing(ours, tmp_path):
