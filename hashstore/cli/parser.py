@@ -301,6 +301,7 @@ def _search(commands: Any) -> None:
         "take all the codes as one query, such as a clip's frames; prints each key, the shares of "
         "the query's codes and of its own that have a partner within --radius, and their distance",
     )  # fmt: skip
+    option("--group-by", metavar="FIELD", help="only the nearest item for each value of a field")
     _switch(parser, "--payloads", "add a column with each payload, as JSON")
     _where(parser)
     _json(parser)

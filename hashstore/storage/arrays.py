@@ -82,7 +82,8 @@ class Array:
     def verify_spans(self, starts: np.ndarray, stops: np.ndarray) -> None:
         """As `verify`, for many spans. A handle checks each block only once."""
         firsts, lasts = (starts // BLOCK_BYTES).tolist(), ((stops - 1) // BLOCK_BYTES).tolist()
-        for first, last in set(zip(firsts, lasts, strict=True)):
+        sound, spans = self._verified.blocks, zip(firsts, lasts, strict=True)
+        for first, last in {(a, b) for a, b in spans if a != b or a not in sound}:
             for block in range(first, last + 1):
                 self._verify_block(block)
 
