@@ -22,6 +22,7 @@ from hashstore.index import Index
 from hashstore.kinds.codes.forms import as_codes
 from hashstore.kinds.codes.index import CodeIndex
 from hashstore.kinds.objects.index import ObjectIndex
+from hashstore.kinds.sets.index import SetIndex
 from hashstore.kinds.vectors.index import VectorIndex
 from hashstore.reports import CheckReport, IndexInfo, TuneReport
 from hashstore.results import BatchHits, Hit, Hits, Pair, Record, SearchStats
@@ -53,6 +54,7 @@ __all__ = [
     "Record",
     "SchemaError",
     "SearchStats",
+    "SetIndex",
     "StorageError",
     "Store",
     "TuneReport",

@@ -44,8 +44,9 @@ Where: TypeAlias = Mapping[str, Any]
 KeyLike: TypeAlias = "int | str | np.integer[Any] | PurePath | UUID"
 
 Method: TypeAlias = Literal[
-    "auto", "scan", "mih", "varlen", "bounds", "cells", "qsrank", "lattice", "dbh"
+    "auto", "scan", "mih", "varlen", "bounds", "cells", "qsrank", "lattice", "dbh", "prefix"
 ]
+Measure: TypeAlias = Literal["jaccard", "containment"]
 VectorMetric: TypeAlias = Literal["l2", "cosine", "ip"]
 VectorDtype: TypeAlias = (
     "Literal['float32', 'float16', 'uint8'] | type[np.number[Any]] | np.dtype[Any]"

@@ -14,14 +14,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hashstore.errors import InputError
+from hashstore.kernels.sets.structs import SEPARATORS, UNSPACED
 from hashstore.kinds.codes.forms import check_bits, show
 
 __all__ = ["RandomProjection", "signs", "simhash"]
 
-# Fixed ranges, because \w changes with the Unicode version and splits words at combining marks.
-_SEPARATORS = r"\x00-\x2f\x3a-\x40\x5b-\x60\x7b-\xbf\u2000-\u206f\u3000-\u303f\ufeff"
-_UNSPACED = (
-    r"\u0e00-\u109f\u1780-\u17ff\u3040-\u30ff\u3400-\u9fff\uf900-\ufaff\U0001f000-\U0003ffff"
+_SEPARATORS, _UNSPACED = (
+    "".join(rf"\U{low:08x}-\U{high:08x}" for low, high in ranges)
+    for ranges in (SEPARATORS, UNSPACED)
 )
 _WORD = re.compile(f"[^{_SEPARATORS}{_UNSPACED}]+")
 _UNSPACED_RUN = re.compile(f"([{_UNSPACED}]+)")

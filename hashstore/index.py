@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Generic
 
 import numpy as np
 
-from hashstore.arguments import Item, KeyLike, Method, Where
+from hashstore.arguments import Item, KeyLike, Measure, Method, Where
 from hashstore.engine import exporting, reading
 from hashstore.engine.core import Engine
 from hashstore.engine.filters.parsing import Filter
@@ -34,7 +34,7 @@ class Index(Generic[Item]):
     `ClosedError` once the store is closed or the index dropped.
 
     Attributes:
-        kind: "codes", "vectors" or "objects".
+        kind: "codes", "vectors", "sets" or "objects".
 
     Example:
         >>> _ = store.codes("photos", bits=16).add("c0fe", key="a")
@@ -76,7 +76,7 @@ class Index(Generic[Item]):
         """Store one item. It is on disk when this returns, unless a transaction is open.
 
         Args:
-            item: A code, a vector or an object, as the index holds.
+            item: A code, a vector, a set, a text or an object, as the index holds.
             key: An `int` or a `str`, of the same type as the index's other keys. A path or a UUID
                 stands for its text. By default it is the next integer.
             payload: Anything to keep with the item: None, bools, numbers, text, bytes, dates,
@@ -341,7 +341,7 @@ class Index(Generic[Item]):
 
         Returns:
             A `Record` of the key, item and payload. A code comes as packed `bytes`, a vector
-            as an array, and the codes of a key with `multi=True` as a list.
+            as an array, a set as a `frozenset`, and the codes of a key with `multi=True` as a list.
 
         Raises:
             KeyError: The key is not there.
@@ -483,6 +483,7 @@ class Index(Generic[Item]):
         payloads: bool = False,
         method: Method = "auto",
         where: Where | None = None,
+        measure: Measure | None = None,
     ) -> Hits:
         """Find the `k` nearest items, those within `radius`, or the `k` nearest of those.
 
@@ -499,6 +500,8 @@ class Index(Generic[Item]):
             where: A filter on the fields of `dict` payloads: `{"f": value}`, or `{"f": {operator:
                 value}}` with $eq, $ne, $gt, $gte, $lt, $lte, $in, $nin or $exists, combined by
                 $and, $or and $not. Like `among` and `exclude`, it applies before `k` is filled.
+            measure: Only for sets. "containment" makes the distance the share of the query's
+                members that an item lacks. The default is "jaccard".
 
         Returns:
             `Hits`, in order of distance and then of insertion. Exact unless `recall` is below 1.
@@ -516,7 +519,7 @@ class Index(Generic[Item]):
             Hit(key='b', distance=2, payload={'year': 2019})
         """
         kind = self._engine.kind
-        request = parse_request(k, radius, recall, method, kind)
+        request = parse_request(k, radius, recall, method, kind, measure)
         limits = running.limits_of(among, exclude, where)
         answers, keys, stored = running.search(
             self._files, kind, kind.query(query), request, limits, payloads, 1
@@ -536,6 +539,7 @@ class Index(Generic[Item]):
         method: Method = "auto",
         threads: int | None = None,
         where: Where | None = None,
+        measure: Measure | None = None,
     ) -> BatchHits:
         """Do a `search` for each of many queries, all on one state of the index.
 
@@ -551,6 +555,7 @@ class Index(Generic[Item]):
             method: Forces a method, for benchmarks and tests.
             threads: How many to use. By default all cores, but one for objects.
             where: A filter, as in `search`.
+            measure: Only for sets, as in `search`.
 
         Returns:
             `BatchHits`: a sequence of `Hits`, which also has flat arrays.
@@ -567,7 +572,7 @@ class Index(Generic[Item]):
             ([[1], [0]], [[1], [0]])
         """
         kind = self._engine.kind
-        request = parse_request(k, radius, recall, method, kind)
+        request = parse_request(k, radius, recall, method, kind, measure)
         threads = 1 if threads is None and kind.calls_user_code else thread_count(threads)
         limits = running.limits_of(among, exclude, where)
         answers, keys, stored = running.search(

@@ -33,7 +33,7 @@ class IndexInfo:
 
     Attributes:
         name: The index's name.
-        kind: "codes", "vectors" or "objects".
+        kind: "codes", "vectors", "sets" or "objects".
         settings: What it was created with.
         format: The version of its stored format.
         key_type: "int" or "str"; None before the first item.

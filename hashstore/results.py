@@ -19,7 +19,7 @@ class Record(NamedTuple):
 
     Attributes:
         key: Its key.
-        item: A code as packed `bytes`, a vector as an array, or an object.
+        item: A code as packed `bytes`, a vector as an array, a `frozenset`, a text or an object.
         payload: What was stored with it, or None.
 
     Example:

@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from hashstore.kinds.codes.index import CodeIndex
     from hashstore.kinds.codes.metrics import MetricName
     from hashstore.kinds.objects.index import ObjectIndex
+    from hashstore.kinds.sets.index import SetIndex
     from hashstore.kinds.vectors.index import VectorIndex
 
 _NUMBER = (int, float, np.integer, np.floating)
@@ -182,6 +183,37 @@ class Store:
             384
         """
         return self._open_or_create("vectors", name, dim=dim, metric=metric, dtype=dtype)
+
+    def sets(
+        self, name: str, *, words: int | None = None, characters: int | None = None
+    ) -> SetIndex:
+        """Open or create an index of sets or of texts. A setting left out is as stored.
+
+        With neither setting, an item of a new index is a collection of `str`, `bytes` or `int`. An
+        item may have up to 10,000,000 members or characters.
+
+        Args:
+            name: Any text of 1 to 1,024 characters.
+            words: An item is a text, and stands for its runs of this many words, from 1 to 128.
+                Case, spacing and common punctuation do not count. A shorter text is one member.
+            characters: An item is a text, and stands for its runs of this many characters, from 1
+                to 128, with both ends marked. Case does not count.
+
+        Returns:
+            The `SetIndex`.
+
+        Raises:
+            InputError: A setting is not acceptable, or both are given.
+            SchemaError: The index exists with other settings, or is of another kind.
+            ReadOnlyError: The index does not exist, and the store is open only for reading.
+
+        Example:
+            >>> tags = store.sets("tags")
+            >>> _ = tags.add_many([{"sea", "sun", "sand"}, {"snow"}], keys=["beach", "alps"])
+            >>> list(tags.search({"sea", "sun", "sand", "surf"}))
+            [Hit(key='beach', distance=0.25, payload=None)]
+        """
+        return self._open_or_create("sets", name, words=words, characters=characters)
 
     def objects(
         self,

@@ -46,6 +46,8 @@ class Kind(ABC):
     calls_user_code: ClassVar[bool] = False
 
     methods: tuple[str, ...]
+    # What `measure=` may be, if the kind has more than one distance.
+    measures: tuple[str, ...] = ()
     least_radius = 0.0
     # Whether a key holds many items.
     multi = False

@@ -5,9 +5,9 @@ from __future__ import annotations
 from typing import Any
 
 from hashstore.forking import load
-from hashstore.kinds import codes, objects, vectors
+from hashstore.kinds import codes, objects, sets, vectors
 
-REGISTERED = {kind.DESCRIPTION.name: kind.DESCRIPTION for kind in (codes, vectors, objects)}
+REGISTERED = {kind.DESCRIPTION.name: kind.DESCRIPTION for kind in (codes, vectors, sets, objects)}
 
 
 def index_class(name: str) -> Any:

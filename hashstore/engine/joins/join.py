@@ -3,9 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from itertools import islice
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
+
+from hashstore.engine.search.request import in_threads
+
+_STREAMS_PER_THREAD = 4
 
 
 class RowPairs(NamedTuple):
@@ -63,3 +68,16 @@ def block_pairs(left: list[Side], right: list[Side] | None) -> Iterator[tuple[Si
     for number, block in enumerate(left):
         for other in [None, *left[number + 1 :]] if right is None else right:
             yield block, other
+
+
+def interleaved(streams: Iterator[Iterator[RowPairs]], threads: int) -> Iterator[RowPairs]:
+    """The chunks of all the streams.
+
+    Only a few streams are active, and each gives one chunk at a turn, which bounds the memory.
+    """
+    width = 1 if threads == 1 else _STREAMS_PER_THREAD * threads
+    active: list[Iterator[RowPairs]] = []
+    while active := active + list(islice(streams, width - len(active))):
+        chunks = in_threads(lambda stream: next(stream, None), active, threads)
+        active = [stream for stream, chunk in zip(active, chunks, strict=True) if chunk is not None]
+        yield from (chunk for chunk in chunks if chunk is not None and len(chunk.left))

@@ -28,6 +28,7 @@ class Served(Protocol):
     """What an index, or a set of shards, can be asked for."""
 
     methods: tuple[str, ...]
+    measures: tuple[str, ...]
     least_radius: float
 
 
@@ -39,9 +40,11 @@ class Request(NamedTuple):
     recall: float = 1.0
     method: str = "auto"
     selection: Selection = EVERY_ROW
+    # One of the kind's `measures`, or None for its usual distance.
+    measure: str | None = None
 
     def selecting(self, selection: Selection) -> Request:
-        return Request(*self[:4], selection)
+        return Request(*self[:4], selection, *self[5:])
 
 
 class Answers(NamedTuple):
@@ -129,11 +132,24 @@ def checked_method(method: Any, methods: Sequence[str]) -> str:
     return method
 
 
-def parse_request(k: Any, radius: Any, recall: Any, method: Any, kind: Served) -> Request:
+def checked_measure(measure: Any, measures: Sequence[str]) -> str:
+    if not measures:
+        raise InputError("measure is only for sets; this index has one distance, so leave it out")
+    if not isinstance(measure, str) or measure not in measures:
+        raise InputError(f"measure must be {' or '.join(map(repr, measures))}, not {measure!r}")
+    return measure
+
+
+def parse_request(
+    k: Any, radius: Any, recall: Any, method: Any, kind: Served, measure: Any = None
+) -> Request:
     try:
-        return _remembered(k, radius, recall, method, kind.methods, kind.least_radius)
+        request = _remembered(k, radius, recall, method, kind.methods, kind.least_radius)
     except TypeError:  # An argument cannot be hashed.
-        return _parsed(k, radius, recall, method, kind.methods, kind.least_radius)
+        request = _parsed(k, radius, recall, method, kind.methods, kind.least_radius)
+    if measure is None:
+        return request
+    return request._replace(measure=checked_measure(measure, kind.measures))
 
 
 def _parsed(

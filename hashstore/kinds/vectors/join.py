@@ -7,13 +7,12 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
 
-from hashstore.engine.joins.join import RowPairs, Side
-from hashstore.engine.search.request import NO_LIMIT, Answers, Request, in_threads
+from hashstore.engine.joins.join import RowPairs, Side, interleaved
+from hashstore.engine.search.request import NO_LIMIT, Answers, Request
 from hashstore.engine.search.selection import Selection
 from hashstore.kernels.bounds.structs import BLOCK_ROWS
 from hashstore.kernels.vectors.structs import METHOD, SCAN
@@ -31,7 +30,6 @@ _SCANNED_ROWS = 4096
 # Axes and outlines pay only if each side has this many rows, plus two for each dimension.
 _FEWEST_ROWS = 256
 _AXES_ROWS_PER_DIMENSION = 16
-_TASKS_PER_THREAD = 4
 # Far more than the rounding of a squared length, as a share of it.
 _ROUNDING = 1e-9
 
@@ -116,7 +114,7 @@ class VectorJoin(NamedTuple):
                     some = part.part(first, first + _QUERIES_PER_TASK)
                     tasks.append(_Task(some, first, first + np.arange(len(some.rows))))
             block = _Block(space, part, outliner, self.radius)
-            yield from _interleaved(map(block.pairs, tasks), self.threads)
+            yield from interleaved(map(block.pairs, tasks), self.threads)
 
     def first_copies(self, side: Side) -> np.ndarray:
         firsts = side.rows.copy()
@@ -151,16 +149,3 @@ def _hashes(vectors: np.ndarray) -> np.ndarray:
     """Equal for equal vectors, and seldom for others."""
     words = vectors.view(f"u{vectors.itemsize}").astype(np.uint64)
     return words @ np.random.default_rng(0).integers(1 << 64, size=words.shape[1], dtype=np.uint64)
-
-
-def _interleaved(streams: Iterator[Iterator[RowPairs]], threads: int) -> Iterator[RowPairs]:
-    """The chunks of all the streams.
-
-    Only a few streams are active, and each gives one chunk at a turn, which bounds the memory.
-    """
-    width = 1 if threads == 1 else _TASKS_PER_THREAD * threads
-    active: list[Iterator[RowPairs]] = []
-    while active := active + list(islice(streams, width - len(active))):
-        chunks = in_threads(lambda stream: next(stream, None), active, threads)
-        active = [stream for stream, chunk in zip(active, chunks, strict=True) if chunk is not None]
-        yield from (chunk for chunk in chunks if chunk is not None and len(chunk.left))

@@ -1,0 +1,96 @@
+"""Runs one request on some parts, for any number of queries."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from hashstore import kernels
+from hashstore.engine.search.request import Answers, Request, even_spans, in_threads
+from hashstore.engine.search.workspaces import Pool
+from hashstore.kernels.memory import struct, structs
+from hashstore.kernels.sets.structs import PART, SEARCH
+from hashstore.kinds.sets.packed import PackedSets
+from hashstore.kinds.sets.parts import Part
+
+# A radius counts as met within this much, so that 1 - 0.8 means the same as 0.2.
+_TOLERANCE = 1e-9
+QUERIES_PER_TASK = 4096
+_USUAL_MEMBERS, _USUAL_HITS = 1 << 12, 1 << 16
+_MOST_HITS_KEPT = 1 << 22
+_NO_TOMBSTONES = np.zeros(0, np.uint64)
+
+
+class _Workspace:
+    def __init__(self, rows: int, members: int, hits: int) -> None:
+        self.sizes = rows, members, hits
+        self.rows, self.distances = np.empty(hits, np.int64), np.empty(hits, np.float64)
+        counts, candidates = np.zeros(rows, np.int32), np.empty(rows + 1, np.uint32)
+        self.arrays = counts, candidates, np.empty(members, np.int64), self.rows, self.distances
+
+
+_workspaces = Pool(_Workspace)
+
+
+class Searcher:
+    def __init__(
+        self,
+        sets: PackedSets,
+        parts: Sequence[Part],
+        request: Request,
+        tombstones: np.ndarray = _NO_TOMBSTONES,
+        is_ordered: bool = True,
+    ) -> None:
+        described = [
+            (0 if table is None else table, first_row, *shape, shape.bucket_bits, shape.row_bits)
+            for first_row, shape, table in parts
+        ]
+        self._described = struct(
+            SEARCH,
+            *(sets.data, len(sets.data), sets.starts, sets.step),
+            *(structs(PART, described), len(parts)),
+            *(tombstones, len(tombstones), request.selection.struct),
+            *(request.k, request.measure == "containment", is_ordered),
+            min(request.radius, 1.0) + _TOLERANCE,
+        )
+        row_bits = max((own.shape.row_bits for own in parts if own.table is not None), default=0)
+        self._sizes = 1 << row_bits, _USUAL_MEMBERS, _USUAL_HITS
+
+    def search(self, queries: PackedSets, threads: int) -> Answers:
+        def answer(some: PackedSets) -> Answers:
+            return Answers.joined(list(self.chunks(some)))
+
+        if len(queries) <= 1:
+            return answer(queries) if len(queries) else Answers.empty(0, np.float64)
+        spans = even_spans(len(queries), QUERIES_PER_TASK, threads)
+        return Answers.joined(in_threads(answer, [queries[span] for span in spans], threads))
+
+    def chunks(self, queries: PackedSets, own_row: int | None = None) -> Iterator[Answers]:
+        """The answers to successive queries, in chunks of bounded size.
+
+        If the queries are the rows from `own_row` on, each finds only later rows.
+        """
+        starts, sizes, done = queries.starts, self._sizes, 0
+        found, work = np.empty(len(starts), np.int64), np.empty((len(starts), 4), np.int64)
+        while done < len(starts):
+            space = _workspaces.take(sizes)
+            answered, hits, members = kernels.sets.search.search(
+                self._described,
+                queries.data,
+                starts[done:],
+                -1 if own_row is None else own_row + done,
+                *space.arrays,
+                found[done:],
+                work[done:],
+            )
+            rows, distances = space.rows[:hits].copy(), space.distances[:hits].copy()
+            if len(space.rows) <= _MOST_HITS_KEPT:
+                _workspaces.give_back(space)
+            if members:
+                sizes = sizes[0], members, sizes[2]
+            elif not answered:
+                sizes = *sizes[:2], 4 * len(space.rows)
+            if answered:
+                first, done = done, done + answered
+                yield Answers(rows, distances, found[first:done], work[first:done])
