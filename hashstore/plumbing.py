@@ -13,6 +13,7 @@ import numpy as np
 
 from hashstore import kinds
 from hashstore.engine import exporting
+from hashstore.engine.core import Engine
 from hashstore.engine.filters import tables
 from hashstore.engine.joins.pair_stream import PairStream
 from hashstore.engine.rows import keys
@@ -32,8 +33,19 @@ def checked_settings(kind: str, **given: Any) -> dict[str, Any]:
     return kinds.index_class(kind)._kind_class.checked_settings(**given)
 
 
+def new_settings(kind: str, name: str, given: dict[str, Any]) -> dict[str, Any]:
+    """The settings that a new index would have, from some that have been checked."""
+    kind_class = kinds.index_class(kind)._kind_class
+    return kind_class.default_settings | kind_class.new_settings(name, given)
+
+
 def settings_of(index: Index) -> dict[str, Any]:
     return dict(index._engine.kind.settings)
+
+
+def engine_of(index: Index) -> Engine[Any]:
+    """For the steps of `engine.joins.pages`."""
+    return index._engine
 
 
 def require_writable(index: Index) -> None:

@@ -8,15 +8,17 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 from model import Model, answer, as_integers, clustered_codes, tanimoto
+from sets.reference import close_pairs, groups_of, nearest, related_texts, shingles
 from sharing.processes import harms_open_files
 
 import hashstore
-from hashstore.cluster import ShardedIndex, shard, workers
+from hashstore.cluster import ShardedIndex, joining, shard, workers
+from hashstore.engine.joins import pages
 
 distributed = pytest.importorskip("distributed")
 
 CODES = clustered_codes(9000, 64)
-SETTINGS = shard.Settings(64, "hamming")
+SETTINGS = shard.Settings("codes", {"bits": 64, "metric": "hamming"})
 
 
 def local_cluster(n_workers=2):
@@ -191,7 +193,11 @@ def test_a_restarted_worker_carries_on_and_a_lost_one_names_its_shard(paths, mon
         index.add_many(CODES[:500], range(500))
         expected = answer(index.search(CODES[0], radius=12))
 
+        all_pairs, pairs = unordered(index.pairs(6)), index.pairs(6)
+        first = next(pairs)
+
         client.restart_workers([1], timeout=120)
+        assert unordered([first, *pairs]) == all_pairs
         assert answer(index.search(CODES[0], radius=12)) == expected
 
         monkeypatch.setattr(workers, "GRACE_SECONDS", 1.0)
@@ -241,6 +247,7 @@ def test_paused_workers_fail_every_call_and_do_none_of_it_later(client, paths, m
             lambda: index.add_many(CODES[30:60], range(30, 60)),
             lambda: index.delete_many(range(30)),
             lambda: len(index),
+            lambda: index.groups(3),
             lambda: ShardedIndex(client, paths, "codes"),
         ):
             with pytest.raises(hashstore.StorageError, match=r"shard 0 .* paused.*memory_limit=0"):
@@ -371,14 +378,14 @@ def test_a_payload_too_deep_for_pickle_comes_back(client, paths):
 
 
 def test_the_examples_in_the_docstrings_hold(client, paths):
-    names = ("add_many", "delete_many", "search", "search_many")
+    names = ("add_many", "pairs", "groups", "delete_many", "search", "search_many")
     documented = [ShardedIndex, *(getattr(ShardedIndex, name) for name in names)]
     text = "\n\n".join(each.__doc__ for each in documented).replace("# doctest: +SKIP", "")
     given = {"ShardedIndex": ShardedIndex, "client": client, "paths": paths}
 
     examples = doctest.DocTestParser().get_doctest(text, given, "ShardedIndex", None, None)
 
-    assert doctest.DocTestRunner().run(examples) == (0, 6)
+    assert doctest.DocTestRunner().run(examples) == (0, 8)
 
 
 def test_shards_filter_as_one_index_does(client, paths, store):
@@ -400,3 +407,145 @@ def test_shards_filter_as_one_index_does(client, paths, store):
     for bad in ({}, {"n": {"$near": 1}}):
         with pytest.raises(hashstore.InputError):
             sharded.delete_where(bad)
+
+
+def unordered(pairs):
+    listed = [(frozenset([left, right]), round(distance, 5)) for left, right, distance in pairs]
+    assert len(dict(listed)) == len(listed)
+    return dict(listed)
+
+
+def as_sets(groups):
+    return sorted(map(sorted, groups))
+
+
+@contextlib.contextmanager
+def small_steps(client, **limits):
+    """Sets limits of `pages` in each worker."""
+    before = {name: getattr(pages, name) for name in limits}
+
+    def set_limits(values):
+        from hashstore.engine.joins import pages
+
+        vars(pages).update(values)
+
+    client.run(set_limits, limits)
+    try:
+        yield
+    finally:
+        client.run(set_limits, before)
+
+
+POINTS = np.random.default_rng(0).integers(1, 7, (600, 4))
+TEXTS = related_texts(600)
+EVERY_KIND = {
+    "hamming": ("codes", {"bits": 64}, CODES[:600], 8),
+    "tanimoto": ("codes", {"bits": 64, "metric": "tanimoto"}, CODES[:600], 0.2),
+    "l2": ("vectors", {"dim": 4, "dtype": "uint8"}, POINTS, 1),
+    "ip": ("vectors", {"dim": 4, "metric": "ip"}, POINTS, -110),
+    "words": ("sets", {"words": 2}, TEXTS, 0.3),
+    "characters": ("sets", {"characters": 4}, TEXTS, 0.2),
+}
+
+
+@pytest.mark.parametrize("name", EVERY_KIND)
+def test_shards_of_every_kind_answer_as_one_index_does(client, paths, store, name):
+    kind, settings, items, radius = EVERY_KIND[name]
+    keys, payloads = [f"key {n}" for n in range(600)], [{"n": n} for n in range(600)]
+    single = getattr(store, kind)("items", **settings)
+    for index in (ShardedIndex(client, paths, "items", **settings), single):
+        index.add_many(items, keys, payloads)
+        index.delete_many(keys[::7])
+
+    sharded = ShardedIndex(client, paths, "items")
+
+    assert sharded.kind == kind and all(getattr(sharded, own) == settings[own] for own in settings)
+    same_but_for_ties(sharded.search(items[3], 7), single.search(items[3], 7))
+    for found, expected in zip(*(i.search_many(items[:9]) for i in (sharded, single)), strict=True):
+        same_but_for_ties(found, expected)
+    assert unordered(sharded.pairs(radius)) == unordered(single.pairs(radius)) != {}
+    for where in (None, {"n": {"$gte": 200}}):
+        groups = single.groups(radius, where=where)
+        assert as_sets(sharded.groups(radius, where=where)) == as_sets(groups) != []
+
+
+@pytest.mark.parametrize(
+    ("shards", "limits"),
+    [
+        (1, {"MOST_PAIRS": 100}),
+        (2, {"PAGE_ROWS": 12, "_QUERIES_AT_ONCE": 5, "MOST_PAIRS": 25}),
+        (4, {"MOST_ROWS": 100}),
+    ],
+)
+def test_joins_in_small_steps_match_pythons_sets(client, tmp_path, monkeypatch, shards, limits):
+    monkeypatch.setattr(joining, "_FEWEST_LINKS_THINNED", 20)
+    paths, texts = [tmp_path / str(n) for n in range(shards)], [*TEXTS[:450], *[TEXTS[1]] * 14]
+    index = ShardedIndex(client, paths, "texts", words=2)
+    index.add_many(texts, range(len(texts)))
+    index.delete_many(range(0, 450, 9))
+    with hashstore.open(paths[0]) as first:
+        first["texts"].compact()  # Its rows are then no longer its serials.
+    stored = {}
+    for path in paths:
+        with hashstore.open(path) as one:
+            stored |= {key: shingles(texts[key], words=2) for key in one["texts"]}
+    expected = close_pairs(stored, 0.25)
+
+    with small_steps(client, **limits):
+        chunks, groups = list(index.pairs(0.25).chunks()), index.groups(0.25)
+
+    found = [pair for chunk in chunks for pair in zip(*chunk, strict=True)]
+    assert sorted(found) == sorted((*pair, distance) for pair, distance in expected.items())
+    assert max(len(chunk.left) for chunk in chunks) <= limits.get("MOST_PAIRS", len(found))
+    assert groups == groups_of(stored, expected)
+    question = " ".join(texts[1].split()[:5])
+    assert answer(index.search(question, radius=0.3, measure="containment")) == nearest(
+        stored, shingles(question, words=2), radius=0.3, measure="containment"
+    )
+
+
+def test_pairs_leave_out_later_items_and_outlast_a_compaction(client, paths):
+    index = ShardedIndex(client, paths, "texts", words=2)
+    assert index.groups(0.3) == list(index.pairs(0.3)) == []
+    index.add_many(TEXTS[:200], range(200))
+    index.delete_many(range(50))
+    expected, pairs = unordered(index.pairs(0.3)), index.pairs(0.3)
+
+    first = next(pairs)
+    index.add_many(TEXTS[:200], range(200, 400))
+    for path in paths:
+        with hashstore.open(path) as one:
+            one["texts"].compact()
+
+    assert unordered([first, *pairs]) == expected
+
+
+def test_many_copies_on_every_shard_make_one_group(client, paths):
+    index = ShardedIndex(client, paths, "texts", words=2)
+    index.add_many(["the same page again"] * 60_000, range(60_000))
+
+    assert as_sets(index.groups(0.2)) == [list(range(60_000))]
+
+
+def test_settings_and_items_of_the_wrong_kind_reach_no_shard(client, paths):
+    for settings, cause in [
+        ({}, "give its bits, dim, words or characters"),
+        ({"bits": 8, "dim": 8}, "bits and dim are settings of different kinds"),
+        ({"words": 2, "metric": "l2"}, "sets has no metric"),
+        ({"words": 2, "approximate": True}, "for codes and vectors"),
+        ({"dim": 2, "metric": "hamming"}, "metric must be"),
+    ]:
+        with pytest.raises(hashstore.InputError, match=cause):
+            ShardedIndex(client, paths, "texts", **settings)
+    assert not paths[0].exists()
+    index = ShardedIndex(client, paths, "texts", words=2)
+
+    with pytest.raises(hashstore.SchemaError, match="holds sets, not vectors"):
+        ShardedIndex(client, paths, "texts", dim=2)
+    with pytest.raises(hashstore.SchemaError, match="words=2, not words=3"):
+        ShardedIndex(client, paths, "texts", words=3)
+    with pytest.raises(hashstore.InputError, match="item 30 has no words"):
+        index.add_many([*TEXTS[:30], "?"], range(31))
+    with pytest.raises(hashstore.InputError, match="radius must be"):
+        index.pairs(-1)
+    assert len(index) == 0

@@ -234,3 +234,31 @@ def test_more_rows_than_a_search_can_number_are_an_error(store, monkeypatch):
 
     with pytest.raises(hashstore.Error, match="at most 3 rows, and this index has 4"):
         index.search(3, 1)
+
+
+@pytest.mark.parametrize("call", ["add", "add_many"])
+def test_a_code_that_is_nearly_full_gives_one_warning(store, recwarn, call):
+    index, full = store.codes("pages", 256, metric="tanimoto"), np.arange(256) < 230
+    index.add_many(np.random.default_rng(0).random((50, 256)) < 0.5)
+    store.codes("hashes", 256).add(full)
+    assert not recwarn.list
+
+    for _ in range(2):
+        getattr(index, call)(full if call == "add" else [~full, full])
+
+    (warning,) = recwarn.list
+    assert "230 of its 256 bits" in str(warning.message) and "store.sets()" in str(warning.message)
+    assert warning.filename == __file__
+
+
+def test_a_minhash_signature_is_pointed_to_sets(store):
+    class LeanMinHash:
+        hashvalues = np.random.default_rng(0).integers(1 << 32, size=128, dtype=np.uint32)
+
+    for bits in (128, 4096):
+        index = store.codes(str(bits), bits, metric="jaccard")
+        for signature in (LeanMinHash(), LeanMinHash.hashvalues, LeanMinHash.hashvalues.tolist()):
+            with pytest.raises(hashstore.InputError, match=r"MinHash.*store\.sets"):
+                index.add(signature)
+            with pytest.raises(hashstore.InputError, match=r"MinHash.*store\.sets"):
+                index.add_many([signature] * 2)

@@ -18,14 +18,15 @@ from typing import IO, Any
 import hashstore
 from hashstore.cli import demo_at_scale
 from hashstore.cli.output import progress_bar
+from hashstore.encode import words_of
 from hashstore.errors import Error
 
-BITS = 64
-RADIUS = 6
+WORDS = 3
+RADIUS = 0.3
 NEAREST = 5
 FEWEST_WORDS = 15
 PASSAGES_PER_BATCH = 1000
-MOST_QUERIES = 5000
+MOST_QUERIES = 300
 PAIRS_SHOWN = 3
 _YOUR_TURN = "(waiting)"
 
@@ -42,7 +43,7 @@ def demo(arguments: Namespace) -> int:
         return _search(arguments.reopen)
     with tempfile.TemporaryDirectory(prefix="hashstore-demo-") as folder:
         path = os.path.join(folder, "stdlib.hs")
-        _fill(path, arguments.files)
+        sample = _fill(path, arguments.files)
         sys.stdout.flush()
         command = [sys.executable, "-m", "hashstore", "demo", "--reopen", path]
         # The second process must find this copy of the package, installed or not.
@@ -53,7 +54,7 @@ def demo(arguments: Namespace) -> int:
         with subprocess.Popen(command, stdin=pipe, stdout=pipe, env=environment) as reader:
             assert reader.stdin and reader.stdout
             if _relay(reader.stdout):
-                demo_at_scale.grow(path, arguments.codes)
+                demo_at_scale.grow(path, sample, arguments.codes)
                 sys.stdout.flush()
                 reader.stdin.write(b"\n")
                 reader.stdin.close()
@@ -93,86 +94,90 @@ def passages(path: Path) -> Iterator[tuple[int, str]]:
             yield line, " ".join(text.split())
 
 
-def _fill(path: str, most_files: int | None) -> None:
-    from hashstore.encode import simhash
-
+def _fill(path: str, most_files: int | None) -> list[str]:
+    """Store the passages, and give a sample of them."""
     root = Path(sysconfig.get_path("stdlib"))
     files = list(islice(_source_files(root), most_files))
     print(f"Process {os.getpid()} reads {len(files):,} files under {root}", flush=True)
     found = (
         (f"{file.relative_to(root)}:{line}", text)
-        for file in progress_bar("hashing", "files", iterable=files)
+        for file in progress_bar("reading", "files", iterable=files)
         for line, text in passages(file)
     )
-    started, appending, batches = time.perf_counter(), 0.0, 0
+    appending, batches = 0.0, 0
     with hashstore.open(path) as store:
-        index = store.codes("passages", bits=BITS)
+        index = store.sets("passages", words=WORDS)
+        store.codes("codes", demo_at_scale.BITS)
         while batch := dict(islice(found, PASSAGES_PER_BATCH)):
-            codes = [simhash(text, BITS) for text in batch.values()]
             before = time.perf_counter()
-            index.add_many(codes, payloads=list(batch.items()))
+            index.add_many(batch.values(), keys=list(batch))
             appending += time.perf_counter() - before
             batches += 1
         if not len(index):
             raise Error(f"found no docstrings or comments under {root}")
-        hashing = time.perf_counter() - started - appending
-        print(f"  {len(index):,} docstrings and comment blocks SimHashed in {hashing:.1f} s")
+        print(f"  {len(index):,} docstrings and comment blocks, as sets of runs of {WORDS} words,")
         print(f"  appended in {batches:,} durable batches in {appending:.2f} s")
+        return _sample(index)
+
+
+def _sample(index: Any) -> list[str]:
+    step = -(-len(index) // MOST_QUERIES)
+    return [record.item for record in islice(index.records(), 0, None, step)]
 
 
 def _search(path: str) -> int:
     started = time.perf_counter()
     with hashstore.open(path, readonly=True) as store:
-        index = store.codes("passages")
-        records = list(islice(index.records(), 0, None, -(-len(index) // MOST_QUERIES)))
-        queries = [record.item for record in records]
+        index, codes = store.sets("passages"), store.codes("codes")
+        queries = _sample(index)
         index.search(queries[0], radius=RADIUS)
         elapsed = time.perf_counter() - started
         print(f"\nProcess {os.getpid()} reopens the store, and first answers after {elapsed:.1f} s")
-        print("  (a first run includes compiling, which is then cached)")
-        _show_pairs(index, records, index.search_many(queries, radius=RADIUS, payloads=True))
+        _show_pairs(index)
         print(f"\n{len(queries):,} passages as queries:")
+        openings = [" ".join(words_of(text)[:FEWEST_WORDS]) for text in queries]
         agreements = [
-            _agrees_with_scan(index, queries, f"within {RADIUS} bits", radius=RADIUS),
             _agrees_with_scan(index, queries, f"{NEAREST} nearest", k=NEAREST),
+            _agrees_with_scan(
+                index, openings, "holding their first words", radius=0.1, measure="containment"
+            ),
         ]
         print(_YOUR_TURN, flush=True)
         if not sys.stdin.readline():  # The first process has stopped.
             return 1
-        agreements.append(demo_at_scale.search(index, queries, RADIUS))
+        agreements.append(demo_at_scale.search(codes, queries))
     return 0 if all(agreements) else 1
 
 
-def _show_pairs(index: Any, records: list[Any], answers: Any) -> None:
+def _show_pairs(index: Any) -> None:
     """Show pairs that are alike but not the same, each from two files not yet shown."""
-    found = (
-        (hit.distance, *record.payload, *hit.payload)  # A payload is a place and a text.
-        for record, hits in zip(records, answers, strict=True)
-        for hit in hits
-    )
-    pairs = sorted(
-        (distance, len(text), place, other_place, text, other_text)
-        for distance, place, text, other_place, other_text in found
-        if distance and 120 <= len(text) <= 400 and len(other_text) <= 400
+    started = time.perf_counter()
+    pairs = sorted(index.pairs(RADIUS), key=lambda pair: (pair.distance, pair.left, pair.right))
+    elapsed = time.perf_counter() - started
+    print(
+        f"  finds all {len(pairs):,} pairs with a Jaccard similarity of {1 - RADIUS:.1f} or more in {elapsed:.2f} s"
     )
     seen: set[str] = set()
-    for distance, _, left, right, *texts in pairs:
+    for left, right, distance in pairs:
         files = {left.rpartition(":")[0], right.rpartition(":")[0]}
-        if len(files) == 2 and not files & seen and len(seen) < 2 * PAIRS_SHOWN:
+        if not distance or len(files) < 2 or files & seen or len(seen) == 2 * PAIRS_SHOWN:
+            continue
+        texts = {place: index.get(place).item for place in (left, right)}
+        if all(120 <= len(text) <= 400 for text in texts.values()):
             seen |= files
-            print(f"\n  {distance} of {index.bits} bits apart:")
-            for place, text in zip((left, right), texts, strict=True):
+            print(f"\n  Similarity {1 - distance:.2f}:")
+            for place, text in texts.items():
                 print(f"    {place}\n{textwrap.indent(textwrap.fill(text, 88), ' ' * 8)}")
     if not seen:
         print("\n  No two of these files have passages that are alike but not the same.")
 
 
-def _agrees_with_scan(index: Any, queries: list[bytes], title: str, **question: int) -> bool:
+def _agrees_with_scan(index: Any, queries: list[str], title: str, **question: Any) -> bool:
     answers = {}
-    for method in ("auto", "mih", "scan"):
+    for method in ("auto", "scan"):
         hits = index.search_many(queries, method=method, **question)
         answers[method] = hits.keys.tolist(), hits.distances.tolist(), hits.offsets.tolist()
-    agreed = answers["auto"] == answers["mih"] == answers["scan"]
+    agreed = answers["auto"] == answers["scan"]
     verdict = "all agree with the scan" if agreed else "THEY DISAGREE WITH THE SCAN"
     print(f"  {title}: {len(hits.keys):,} hits, {verdict}")
     return agreed

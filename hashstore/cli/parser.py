@@ -383,8 +383,8 @@ def _demo(commands: Any) -> None:
     parser = commands.add_parser(
         "demo",
         help="find near-duplicate passages in Python's standard library",
-        description="SimHash the docstrings and comments of Python's standard library into a "
-        "temporary store, and search it from a second process. Then do the same among millions "
+        description="Put the docstrings and comments of Python's standard library in a temporary "
+        "store, and find their near-duplicates from a second process. Then search millions "
         "of codes, beside a scan.",
     )
     parser.set_defaults(run="demo.demo", parser=parser)

@@ -1,4 +1,4 @@
-"""One code index spread over the workers of a Dask cluster. Needs the `dask` extra."""
+"""One index spread over the workers of a Dask cluster. Needs the `dask` extra."""
 
 from hashstore.cluster.sharded import ShardedIndex
 

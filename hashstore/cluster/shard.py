@@ -1,6 +1,6 @@
 """The tasks that run on a worker, each on one shard.
 
-A shard is an ordinary code index that also records its place in a set. A task is run again after a
+A shard is an ordinary index that also records its place in a set. A task is run again after a
 worker has died, so each must be safe to repeat.
 """
 
@@ -14,11 +14,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hashstore import plumbing
+from hashstore.cluster.items import BY_KIND
+from hashstore.engine.joins import pages
 from hashstore.engine.rows import codec
 from hashstore.engine.rows.key_input import parse_keys
 from hashstore.errors import ClosedError, SchemaError, StorageError
-from hashstore.kinds.codes.index import CodeIndex
-from hashstore.kinds.codes.metrics import MetricName
+from hashstore.index import Index
 from hashstore.results import BatchHits
 from hashstore.storage.catalog import MARKER_FILE
 from hashstore.store import Store
@@ -28,7 +29,7 @@ _PLACE, _DONE = "shard", "shard_writes"
 _WRITES_REMEMBERED = 128
 
 # Kept open between tasks, since mapping the files again would cost more than a search.
-_open_indexes: dict[tuple[str, str], CodeIndex] = {}
+_open_indexes: dict[tuple[str, str], Index] = {}
 
 
 class Place(NamedTuple):
@@ -48,8 +49,8 @@ class Shard(NamedTuple):
 class Settings(NamedTuple):
     """What all the shards of a set were created with."""
 
-    bits: int
-    metric: MetricName
+    kind: str
+    values: dict[str, Any]
 
 
 class Found(NamedTuple):
@@ -61,7 +62,7 @@ class Found(NamedTuple):
     empty: bool
 
 
-def _existing(path: str, name: str) -> CodeIndex | None:
+def _existing(path: str, name: str) -> Index | None:
     if not (Path(path) / MARKER_FILE).exists():
         _open_indexes.pop((path, name), None)
         return None
@@ -72,7 +73,11 @@ def _existing(path: str, name: str) -> CodeIndex | None:
     store = Store(path)
     if name not in store:
         return None
-    index = _open_indexes[path, name] = store.codes(name, multi=False)
+    index = store[name]
+    if index.kind not in BY_KIND or plumbing.settings_of(index).get("multi"):
+        held = "many codes to a key" if index.kind == "codes" else index.kind
+        raise SchemaError(f"index {name!r} there holds {held}, so it cannot be a shard")
+    _open_indexes[path, name] = index
     return index
 
 
@@ -81,21 +86,25 @@ def inspect(path: str, name: str) -> Found | None:
     if index is None:
         return None
     *place, complete = plumbing.notes(index).get(_PLACE, [False])
-    settings = Settings(index.bits, index.metric)
+    stored = plumbing.settings_of(index)
+    settings = Settings(index.kind, {own: stored[own] for own in BY_KIND[index.kind].settings})
     return Found(settings, Place(*place) if place else None, complete, not plumbing.has_rows(index))
 
 
-def create(shard: Shard, settings: Settings, complete: bool) -> Place:
+def create(
+    shard: Shard, settings: Settings, complete: bool, approximate: bool | None = None
+) -> Place:
     """Make the shard, or mark it complete. Returns its place, which may have been set before."""
+    options = {} if approximate is None else {"approximate": approximate}
     with Store(shard.path) as store:
-        index = store.codes(shard.name, settings.bits, multi=False, metric=settings.metric)
+        index = getattr(store, settings.kind)(shard.name, **settings.values, **options)
         with plumbing.editing_notes(index) as notes:
             *place, was_complete = notes.get(_PLACE, [*shard.place, False])
             notes[_PLACE] = [*place, complete or was_complete]
     return Place(*place)
 
 
-def _opened(shard: Shard) -> CodeIndex:
+def _opened(shard: Shard) -> Index:
     index = _existing(shard.path, shard.name)
     if index is None:
         raise StorageError(f"its worker has no index {shard.name!r} there")
@@ -104,7 +113,7 @@ def _opened(shard: Shard) -> CodeIndex:
     return index
 
 
-def _once(shard: Shard, token: str, write: Callable[[CodeIndex], int]) -> int:
+def _once(shard: Shard, token: str, write: Callable[[Index], int]) -> int:
     """Commit a write together with its token and result, unless that token is there already."""
     index = _opened(shard)
     with plumbing.editing_notes(index) as notes:
@@ -129,12 +138,12 @@ def first_held(shard: Shard, wanted: np.ndarray) -> int | None:
 
 
 def add(
-    shard: Shard, token: str, codes: np.ndarray, given: np.ndarray, payloads: Any, replace: bool
+    shard: Shard, token: str, items: np.ndarray, given: np.ndarray, payloads: Any, replace: bool
 ) -> int:
     """Add items. Payloads arrive encoded, since one may be nested too deeply for pickle."""
     decoded = payloads and list(map(codec.decode, payloads))
     return _once(
-        shard, token, lambda index: len(index.add_many(codes, given, decoded, replace=replace))
+        shard, token, lambda index: len(index.add_many(items, given, decoded, replace=replace))
     )
 
 
@@ -156,3 +165,15 @@ def search(shard: Shard, queries: np.ndarray, options: dict[str, Any]) -> BatchH
     work, payloads = plumbing.hit_parts(found)
     payloads = payloads and codec.encode_all(payloads, "the payload of hit")
     return BatchHits(found.keys, found.distances, found.offsets, work, payloads)
+
+
+def extent(shard: Shard, job: pages.Job) -> pages.Extent:
+    return pages.extent(plumbing.engine_of(_opened(shard)), job)
+
+
+def page(shard: Shard, job: pages.Job, serials: range) -> tuple[pages.Page, range]:
+    return pages.first_page(plumbing.engine_of(_opened(shard)), job, serials)
+
+
+def join(shard: Shard, job: pages.Job, step: pages.Step) -> pages.Joined | None:
+    return pages.run(plumbing.engine_of(_opened(shard)), job, step)

@@ -10,41 +10,61 @@ from typing import Any
 import numpy as np
 
 from hashstore import plumbing
-from hashstore.arguments import Code, KeyLike, Method, Where
+from hashstore.arguments import KeyLike, Measure, Method, VectorDtype, VectorMetric, Where
 from hashstore.cluster import shard
+from hashstore.cluster.items import BY_KIND
+from hashstore.cluster.joining import ShardJoin
 from hashstore.cluster.opening import open_shards
 from hashstore.cluster.workers import Workers
 from hashstore.engine.filters.parsing import Filter
+from hashstore.engine.joins.pages import Job
+from hashstore.engine.joins.pair_stream import PairStream
 from hashstore.engine.rows import codec
 from hashstore.engine.rows.feeds import Feed
 from hashstore.engine.rows.key_input import Keys, fingerprints, parse_keys, text_of
 from hashstore.engine.rows.rows import Rows
-from hashstore.engine.search.request import NO_LIMIT, Answers, parse_request
+from hashstore.engine.search.request import (
+    NO_LIMIT,
+    Answers,
+    checked_radius,
+    parse_request,
+    whole_number,
+)
 from hashstore.engine.write.batch import Batch
 from hashstore.engine.write.writes import duplicate_error, first_occurrences
 from hashstore.errors import InputError
-from hashstore.kinds.codes import forms
-from hashstore.kinds.codes.metrics import METRICS, MetricName
-from hashstore.results import BatchHits, Hits
+from hashstore.kinds.codes.metrics import MetricName
+from hashstore.results import BatchHits, Hits, Key
 from hashstore.storage.manifest import Manifest
 
 
 class ShardedIndex:
-    """A code index spread over the stores at `paths`, each on one worker's local disk.
+    """An index of codes, vectors or texts, spread over stores that are each on one worker's disk.
 
-    Opens the set, or creates it if `bits` is given and none of its shards exists. A write is
-    atomic on each shard, not across them. Every call raises `StorageError` if a shard's worker is
-    lost, or stays paused by its memory limit. Start the workers with `memory_limit=0`.
+    Opens the set. If none of its shards exists, creates it: of codes with `bits`, of vectors with
+    `dim`, or of texts with `words` or `characters`. A setting that is None is as stored, or the
+    default. A write is atomic on each shard, not across them. Every call raises `StorageError` if a
+    shard's worker is lost, or stays paused by its memory limit. Start the workers with
+    `memory_limit=0`.
 
     Args:
         client: A `dask.distributed.Client`.
         paths: A store's path for each shard, in the same order every time.
         name: The name of the index in each store.
-        bits: The width of a code. None means as stored.
-        metric: "hamming" or "tanimoto", as for `Store.codes`. None means as stored, or "hamming".
+        bits: The width of a code.
+        metric: As for `Store.codes` or `Store.vectors`.
+        dim: The length of a vector.
+        dtype: What a vector is stored as.
+        words: A text stands for its runs of this many words, as for `Store.sets`.
+        characters: A text stands for its runs of this many characters.
+        approximate: Whether each shard of codes or vectors keeps a graph, for `recall=`.
+
+    Attributes:
+        kind: "codes", "vectors" or "sets". Each setting but `approximate` is an attribute too, and
+            is None if the kind lacks it.
 
     Raises:
-        InputError: The set does not exist and `bits` is None, or an argument is not acceptable.
+        InputError: An argument is not acceptable, or a new set lacks a setting that it needs.
         SchemaError: A setting contradicts the stored one, or a path holds another shard.
         StorageError: A shard is missing.
 
@@ -61,14 +81,31 @@ class ShardedIndex:
         name: str,
         bits: int | None = None,
         *,
-        metric: MetricName | None = None,
+        metric: MetricName | VectorMetric | None = None,
+        dim: int | None = None,
+        dtype: VectorDtype | None = None,
+        words: int | None = None,
+        characters: int | None = None,
+        approximate: bool | None = None,
     ) -> None:
         given = Feed(paths, "paths").take(NO_LIMIT)
         if not len(given) or not all(isinstance(path, str | os.PathLike) for path in given):
             raise InputError(f"paths must have a store's path for each shard, not {given!r}")
         self.name = name
         self._workers = Workers(client, [os.fspath(path) for path in given], name)
-        self._shards, (self.bits, self.metric) = open_shards(self._workers, bits, metric)
+        asked = {
+            "bits": bits,
+            "metric": metric,
+            "dim": dim,
+            "dtype": dtype,
+            "words": words,
+            "characters": characters,
+        }
+        self._shards, (self.kind, settings) = open_shards(self._workers, asked, approximate)
+        self.bits, self.metric, self.dim, self.dtype, self.words, self.characters = map(
+            settings.get, asked
+        )
+        self._items = BY_KIND[self.kind](**settings)
 
     def __len__(self) -> int:
         return sum(
@@ -82,7 +119,7 @@ class ShardedIndex:
 
     def add_many(
         self,
-        items: Iterable[Code],
+        items: Iterable[Any],
         keys: Iterable[KeyLike] | None = None,
         payloads: Iterable[Any] | None = None,
         *,
@@ -94,16 +131,16 @@ class ShardedIndex:
         fails, the others have their part: repeat the call with `replace=True`.
 
         Args:
-            items: Codes, in any form that `CodeIndex.add_many` takes.
-            keys: A key for each code, all `int` or all `str`. It decides the shard.
-            payloads: A payload for each code.
-            replace: Whether a code replaces the one that its key already has.
+            items: Codes, vectors or texts, in any form that `Index.add_many` takes.
+            keys: A key for each item, all `int` or all `str`. It decides the shard.
+            payloads: A payload for each item.
+            replace: Whether an item replaces the one that its key already has.
 
         Returns:
             The keys, as an array.
 
         Raises:
-            InputError: A code, key or payload is not acceptable, or `keys` is None.
+            InputError: An item, key or payload is not acceptable, or `keys` is None.
             DuplicateKeyError: A key exists or comes twice, and `replace` is false.
 
         Example:
@@ -112,13 +149,13 @@ class ShardedIndex:
         """
         if keys is None:
             raise InputError("a sharded index places items by key, so every item needs one")
-        codes = forms.as_codes(items, self.bits)
-        batch = Batch(None, iter([Rows(len(codes))]), keys, payloads)
+        checked = self._items.batch(items)
+        batch = Batch(None, iter([Rows(len(checked))]), keys, payloads)
         batch.hold()
         new = batch.labelled(batch.held[0], Manifest())
         assert new.keys is not None
         given = batch.all_keys(new.keys.type)
-        if not len(codes):
+        if not len(checked):
             return given
         parts = self._split(new.keys)
         self._require_addable(new.keys, given, parts, replace)
@@ -130,7 +167,7 @@ class ShardedIndex:
                     shard.add,
                     self._shards[position],
                     token,
-                    codes[part],
+                    checked[part],
                     given[part],
                     own,
                     replace,
@@ -187,7 +224,7 @@ class ShardedIndex:
 
     def search(
         self,
-        query: Code,
+        query: Any,
         k: int | None = None,
         *,
         radius: float | None = None,
@@ -197,19 +234,21 @@ class ShardedIndex:
         payloads: bool = False,
         method: Method = "auto",
         where: Where | None = None,
+        measure: Measure | None = None,
     ) -> Hits:
-        """Find the codes nearest to one. With neither `k` nor `radius`, finds the 10 nearest.
+        """Find the items nearest to one. With neither `k` nor `radius`, finds the 10 nearest.
 
         Args:
-            query: A code.
+            query: A code, a vector or a text.
             k: The most hits to return.
-            radius: The greatest distance of a hit: bits for Hamming, a fraction for Tanimoto.
+            radius: The greatest distance of a hit.
             recall: Below 1, lets shards that are tuned for it miss some hits.
             among: The only keys that may be found.
             exclude: Keys that must not be found.
             payloads: Whether the hits carry their payloads.
-            method: Forces a method on every shard, as in `CodeIndex.search`.
+            method: Forces a method on every shard, as in `Index.search`.
             where: A filter on the payloads. Only matching items can be found.
+            measure: Only for texts: "jaccard", the default, or "containment".
 
         Returns:
             The hits in order of distance, then of shard, then of insertion.
@@ -222,7 +261,7 @@ class ShardedIndex:
             Hit(key='a', distance=1, payload=None)
         """
         return self.search_many(
-            [forms.pack_code(query, self.bits)],
+            self._items.query(query),
             k,
             radius=radius,
             recall=recall,
@@ -231,11 +270,12 @@ class ShardedIndex:
             payloads=payloads,
             method=method,
             where=where,
+            measure=measure,
         )[0]
 
     def search_many(
         self,
-        queries: Iterable[Code],
+        queries: Iterable[Any],
         k: int | None = None,
         *,
         radius: float | None = None,
@@ -246,11 +286,12 @@ class ShardedIndex:
         method: Method = "auto",
         threads: int | None = None,
         where: Where | None = None,
+        measure: Measure | None = None,
     ) -> BatchHits:
         """`search` for each query, in one round trip. Each shard answers from its own snapshot.
 
         Args:
-            queries: Codes, in any form that `add_many` takes.
+            queries: Items, in any form that `add_many` takes.
             k: The most hits for each query.
             radius: The greatest distance of a hit.
             recall: Below 1, lets shards that are tuned for it miss some hits.
@@ -260,6 +301,7 @@ class ShardedIndex:
             method: Forces a method on every shard.
             threads: The threads that each shard uses. None means all of its worker's cores.
             where: A filter on the payloads. Only matching items can be found.
+            measure: Only for texts: "jaccard", the default, or "containment".
 
         Returns:
             The hits of each query.
@@ -271,8 +313,8 @@ class ShardedIndex:
             >>> index.search_many([0b001, 0b110], k=1).distances.tolist()  # doctest: +SKIP
             [0, 3]
         """
-        most = parse_request(k, radius, recall, method, METRICS[self.metric]).k
-        batch = forms.as_codes(queries, self.bits)
+        most = parse_request(k, radius, recall, method, self._items, measure).k
+        batch = self._items.queries(queries)
         common = {
             "k": k,
             "radius": radius,
@@ -281,6 +323,7 @@ class ShardedIndex:
             "method": method,
             "threads": threads,
             "where": Filter.of(where),
+            "measure": measure,
         }
         lists = {"among": among, "exclude": exclude}
         placed = {
@@ -296,6 +339,60 @@ class ShardedIndex:
             for position, own in enumerate(self._shards)
         }
         return _merged(list(self._workers.run(tasks).values()), most, payloads)
+
+    def pairs(
+        self, radius: float, *, threads: int | None = None, where: Where | None = None
+    ) -> PairStream:
+        """Find every pair of keys within `radius` of each other, exactly, across all the shards.
+
+        It covers the items that are there when it is called. One that is deleted or replaced while
+        the pairs are being read may lack some of its pairs.
+
+        Args:
+            radius: The greatest distance of a pair.
+            threads: The threads that each shard uses. None means all of its worker's cores.
+            where: A filter on the payloads. Only matching keys exist for this call.
+
+        Returns:
+            An iterator of `Pair(left, right, distance)`, as a single index gives. Each pair comes
+            once. On the left is the key of the earlier shard, or on one shard the earlier key.
+
+        Raises:
+            InputError: An argument is not acceptable.
+
+        Example:
+            >>> [sorted(pair[:2]) for pair in index.pairs(radius=2)]  # doctest: +SKIP
+            [['a', 'b']]
+        """
+        return self._join(radius, threads, where, only_links=False).pairs()
+
+    def groups(
+        self, radius: float, *, threads: int | None = None, where: Where | None = None
+    ) -> list[list[Key]]:
+        """Find the sets of keys that pairs within `radius` connect, exactly, across all the shards.
+
+        Args:
+            radius: The greatest distance of a pair.
+            threads: The threads that each shard uses. None means all of its worker's cores.
+            where: A filter on the payloads. Only matching keys exist for this call.
+
+        Returns:
+            Lists of two or more keys. Members and groups are in order of shard, then of insertion.
+
+        Raises:
+            InputError: An argument is not acceptable.
+
+        Example:
+            >>> [sorted(group) for group in index.groups(radius=2)]  # doctest: +SKIP
+            [['a', 'b']]
+        """
+        return self._join(radius, threads, where, only_links=True).groups()
+
+    def _join(self, radius: Any, threads: Any, where: Any, only_links: bool) -> ShardJoin:
+        radius = checked_radius(radius, self._items.least_radius)
+        threads = None if threads is None else whole_number(threads, "threads", 1)
+        job = Job(radius, threads, Filter.of(where), only_links)
+        return ShardJoin(self._workers, self._shards, job)
 
     def _split(self, keys: Keys) -> list[np.ndarray]:
         """The positions of the keys that belong on each shard."""

@@ -241,7 +241,8 @@ def test_the_demo_agrees_with_a_scan_in_a_second_process(spawn):
     out, err = (stream.decode() for stream in process.communicate())
     assert process.returncode == 0, err
     assert out.count("all agree with the scan") == 2
-    passages = int(out.splitlines()[1].split()[0].replace(",", ""))
+    assert "pairs with a Jaccard similarity of 0.7" in out
+    passages = int(out.partition(" passages as queries:")[0].split()[-1])
     assert f"now sees {passages + 100_001:,} codes" in out
     assert "finds it, 4 bits away" in out and "gives the same answers" in out
     assert len({line.split()[1] for line in out.splitlines() if line.startswith("Process")}) == 2

@@ -1,11 +1,14 @@
 import random
+from itertools import pairwise
 
 import numpy as np
 import pytest
 from sets.reference import answer, nearest, related_sets
 
 import hashstore
+from hashstore.engine.search.request import Request
 from hashstore.kinds.sets import kind, parts
+from hashstore.kinds.sets.searcher import Searcher
 
 SETS = related_sets(700)
 QUERIES = [*SETS[::45], *related_sets(8, seed=1), frozenset({-1})]
@@ -22,7 +25,7 @@ def filled(store, tiny_segments, monkeypatch):
     """An index with deletes, merged segments of several parts and a tail; and what it holds."""
     monkeypatch.setattr(parts, "POSTINGS_PER_PART", 1500)
     index, edges = store.sets("sets"), [0, 400, 430, 460, 490, 600, 695, 700]
-    for start, stop in zip(edges, edges[1:], strict=False):
+    for start, stop in pairwise(edges):
         index.add_many(SETS[start:stop], payloads=[{"n": n} for n in range(start, stop)])
     index.delete_many(range(0, 700, 7))
     assert index.info().segments > 1 and index.info().tail_rows
@@ -132,9 +135,6 @@ def test_huge_items_and_huge_answers(store):
 
 
 def test_a_search_stays_in_bounds_whatever_a_table_holds(store):
-    from hashstore.engine.search.request import Request
-    from hashstore.kinds.sets.searcher import Searcher
-
     own = store.sets("sets")._engine.kind
     sets, rng = own.queries(SETS), np.random.default_rng(0)
     (part,) = parts.with_tables(sets, 0, len(sets))
@@ -147,4 +147,6 @@ def test_a_search_stays_in_bounds_whatever_a_table_holds(store):
         found = Searcher(sets, [part._replace(table=damaged)], request).search(queries, 1)
         assert ((found.rows >= 0) & (found.rows < len(SETS))).all()
 
-    assert Searcher(sets, [part], request).search(queries, 1).rows.tolist() == expected.rows.tolist()
+    assert (
+        Searcher(sets, [part], request).search(queries, 1).rows.tolist() == expected.rows.tolist()
+    )

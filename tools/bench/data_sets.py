@@ -9,9 +9,11 @@ from __future__ import annotations
 import gzip
 import itertools
 import os
+import random
 import re
 import subprocess
 import sys
+import sysconfig
 import zipfile
 from collections.abc import Callable
 from pathlib import Path
@@ -151,6 +153,28 @@ def sentences() -> list[str]:
     tidy = (" ".join(text.split()).strip('"') for text in found)
     distinct = sorted({text for text in tidy if 20 <= len(text) <= 200})
     return [distinct[i] for i in np.random.default_rng(0).permutation(len(distinct))]
+
+
+def paragraphs() -> list[str]:
+    """Paragraphs of 20 words or more from GCIDE and from Python's standard library, shuffled.
+
+    A tenth of them also come as a copy in which each word has a 2% chance of being another.
+    """
+    with gzip.open(
+        debian_package("dict-gcide") / "dictd/gcide.dict.dz", "rt", errors="ignore"
+    ) as dictionary:
+        files = [dictionary.read()]
+    library = Path(sysconfig.get_path("stdlib"))
+    for path in sorted([*library.rglob("*.py"), *library.rglob("*.txt")]):
+        if not {"site-packages", "dist-packages"} & {*path.relative_to(library).parts}:
+            files.append(path.read_text("utf-8", "ignore"))
+    split = (paragraph.split() for file in files for paragraph in re.split(r"\n\s*\n", file))
+    found = [words for words in split if len(words) >= 20 and any(map(str.isalnum, words))]
+    rng = random.Random(0)
+    for words in rng.sample(found, len(found) // 10):
+        found.append([rng.choice(rng.choice(found)) if rng.random() < 0.02 else w for w in words])
+    rng.shuffle(found)
+    return list(map(" ".join, found))
 
 
 def _embedded(model: str, weights: str, count: int) -> Dataset:

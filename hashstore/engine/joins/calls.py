@@ -53,7 +53,9 @@ def pairs(
         return [_with_allowed(source, where) for source in sources]
 
     left, *right = _reading(engines, [], settle)
-    return PairStream(left, right[0] if right else None, kind.join(radius, threads))
+    join, other = kind.join(radius, threads), right[0] if right else None
+    key_types = [source.snapshot.manifest.key_type for source in (left, other or left)]
+    return PairStream(duplicates.key_pairs(left, other, join), key_types, join.distance_type)
 
 
 def groups(

@@ -15,12 +15,12 @@ from hashstore.engine.search.selection import NO_ROWS
 Search = Callable[[np.ndarray, np.ndarray], Answers]
 
 # One search takes about as long as a join spends on this many rows.
-_ROWS_JOINED_PER_SEARCH = 16
+ROWS_JOINED_PER_SEARCH = 16
 
 
 def most_searches(source: Source) -> int:
     """The number of searches beyond which a join of every row is quicker."""
-    return len(source.items) // _ROWS_JOINED_PER_SEARCH
+    return len(source.items) // ROWS_JOINED_PER_SEARCH
 
 
 def pairs_of(sources: list[Source], searches: list[Search]) -> RowPairs:

@@ -3,13 +3,11 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Generator, Iterable, Iterator
 from typing import Any, Self
 
 import numpy as np
 
-from hashstore.engine.joins.duplicates import Source, key_pairs
-from hashstore.engine.joins.join import Join
 from hashstore.io import dataframes
 from hashstore.results import Pair
 
@@ -27,11 +25,15 @@ class PairStream(Iterator[Pair]):
         [Pair(left='a', right='b', distance=1)]
     """
 
-    def __init__(self, left: Source, right: Source | None, join: Join) -> None:
-        self._chunks = key_pairs(left, right, join)
-        key_types = (source.snapshot.manifest.key_type for source in (left, right or left))
+    def __init__(
+        self,
+        chunks: Generator[tuple[np.ndarray, ...]],
+        key_types: Iterable[str | None],
+        distance_type: type[np.number],
+    ) -> None:
+        self._chunks = chunks
         dtypes = [object if key_type == "str" else np.int64 for key_type in key_types]
-        self._no_pairs = Pair._make(np.zeros(0, dtype) for dtype in (*dtypes, join.distance_type))
+        self._no_pairs = Pair._make(np.zeros(0, dtype) for dtype in (*dtypes, distance_type))
         self._chunk: tuple[np.ndarray, ...] = ()
         self._unread: Iterator[tuple[int, Pair]] = iter(())
 

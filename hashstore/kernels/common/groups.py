@@ -27,6 +27,14 @@ def unite(left: Any, right: Any, parents: Any) -> None:
         parents[max(first, second)] = min(first, second)
 
 
+@kernel(types.void(_INTEGERS, _INTEGERS, _FILLED, writes(types.boolean)))
+def mark_links(left: Any, right: Any, parents: Any, is_link: Any) -> None:
+    """As `unite`, and says of each pair whether its sets were apart until then."""
+    for i in range(len(left)):
+        first, second = _root(parents, left[i]), _root(parents, right[i])
+        parents[max(first, second)], is_link[i] = min(first, second), first != second
+
+
 @kernel(types.void(_FILLED))
 def point_at_roots(parents: Any) -> None:
     for row in range(len(parents)):  # A parent comes before its child, so it is already done.

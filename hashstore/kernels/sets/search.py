@@ -232,7 +232,7 @@ def search(
 
     Unless `own_row` is negative, the queries are the rows from it on, and each finds only later
     rows. `counts` has an element for every row that a posting can name, and `candidates` one more.
-    Gives the queries answered, their hits, and the next query's size if `lists` is too short for it.
+    Gives the queries answered, their hits, and the next query's size if `lists` is too short.
     """
     given = array_at(address_of(described), 1, SEARCH)[0]
     parts = array_at(given.parts, given.part_count, PART)

@@ -23,6 +23,7 @@ from hashstore.io import dataframes
 from hashstore.kernels.filters.structs import ROW_BITS
 from hashstore.kinds.codes import forms, planner
 from hashstore.kinds.codes.costs import usual_costs, with_disk
+from hashstore.kinds.codes.density import DensityWatch
 from hashstore.kinds.codes.directory import Directory, SegmentTables
 from hashstore.kinds.codes.join import CodeJoin
 from hashstore.kinds.codes.layout import UNTUNED, Tuning, slab_rows_of
@@ -57,6 +58,7 @@ class CodeKind(JoinableKind):
         self._bytes, self._words = -(-self.bits // 8), -(-self.bits // 64)
         self.item_bytes = 8 * self._words
         self._padding, self._one_row = bytes(self.item_bytes - self._bytes), (1, self._words)
+        self._density = DensityWatch(files.pointer.name, self.metric)
         # A filter goes by a key's payload, so with many codes to a key its rows are listed.
         if not self.multi and self.metric.suits_tables:
             shares = _LEAST_SHARE_TESTED, _LEAST_SHARE_OVERFETCHED
@@ -88,11 +90,17 @@ class CodeKind(JoinableKind):
     # Items.
 
     def pack(self, item: Any) -> bytes:
-        return forms.pack_code(item, self.bits) + self._padding
+        packed = forms.pack_code(item, self.bits)
+        if self._density.is_watching:
+            self._density.note(int.from_bytes(packed).bit_count())
+        return packed + self._padding
 
     def pack_many(self, items: Any) -> Iterator[Rows]:
         for packed in forms.packed_chunks(items, self.bits, _BYTES_PER_PIECE // (8 * self._words)):
-            yield Rows(len(packed), items=self._as_words(packed))
+            words = self._as_words(packed)
+            if self._density.is_watching:
+                self._density.note(int(np.bitwise_count(words).sum(1, np.uint16).max(initial=0)))
+            yield Rows(len(packed), items=words)
 
     def _as_words(self, packed: np.ndarray) -> np.ndarray:
         if self._padding:

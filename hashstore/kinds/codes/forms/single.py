@@ -20,6 +20,8 @@ _FLOAT_ADVICE = (
     "floats lose the low bits of a hash, so read it as text or with dtype=np.uint64; "
     "for embeddings use hashstore.encode.signs"
 )
+_SHORTEST_SIGNATURE = 64
+_MINHASH_ADVICE = "give the tokens or the text to store.sets(), which compares them exactly"
 _INT8_ADVICE = 'producers disagree on signed bytes: use as_codes with form="int8" or "int8-offset"'
 
 
@@ -205,6 +207,8 @@ def _pack_uncommon(value: Any, bits: int) -> bytes:
             f"expected a code, got a vector of counts ({type(value).__name__}); make a bit vector "
             "with GetFingerprint, not GetCountFingerprint"
         )
+    if "MinHash" in type(value).__name__:
+        raise InputError(f"expected a code, got a MinHash signature; {_MINHASH_ADVICE}")
     array = array_of(value)
     if array is None:
         raise InputError(
@@ -286,6 +290,14 @@ def _pack_scalar(array: np.ndarray, bits: int) -> bytes:
 
 
 def _array_advice(array: np.ndarray, bits: int) -> str:
+    advice = _advice_on_reading(array, bits)
+    is_long = array.ndim == 1 and len(array) >= _SHORTEST_SIGNATURE
+    if is_long and array.dtype.kind in "iu" and array.max() >= 1 << 16:
+        return f"{advice}. If this is a MinHash signature, it is no code: {_MINHASH_ADVICE}"
+    return advice
+
+
+def _advice_on_reading(array: np.ndarray, bits: int) -> str:
     if array.dtype.kind == "f":
         return _FLOAT_ADVICE
     if array.dtype == np.int8:
