@@ -12,6 +12,7 @@ import pytest
 from model import Model
 
 import hashstore
+from hashstore.storage import table_files
 from hashstore.storage.arrays import file_sizes
 from hashstore.storage.journal import JOURNAL_FILE
 
@@ -81,6 +82,25 @@ class Vectors(Codes):
         return math.sqrt(sum((x - y) ** 2 for x, y in zip(a, b, strict=True)))
 
 
+class Sets(Codes):
+    approximately = MappingProxyType({"recall": 0.9, "k": 3})
+    exact_methods = ("scan", "prefix")
+
+    def open(self, store, name=NAME):
+        return store.sets(name)
+
+    def item(self, number):
+        """All share a member, so that each is a hit for every query."""
+        return frozenset([-1, *scrambled(number % 16, 5), *scrambled(number, 2)])
+
+    def distance(self, a, b):
+        return len(a ^ b) / len(a | b)
+
+    def tune(self, index):
+        """There is nothing to tune. Compacting rewrites the index, as a tuning does."""
+        index.compact()
+
+
 def city_blocks(a, b):
     return sum(abs(x - y) for x, y in zip(a, b, strict=True))
 
@@ -105,6 +125,7 @@ SUBJECTS = {
     "multi": MultiCodes(16, text_keys=True),
     "vectors": Vectors(),
     "objects": Objects(text_keys=True),
+    "sets": Sets(),
 }
 CODES = SUBJECTS["codes"]
 every_subject = pytest.mark.parametrize("subject", SUBJECTS.values(), ids=SUBJECTS)
@@ -184,6 +205,7 @@ def assert_no_leftovers(path):
     assert list(path.rglob(".scrap-*")) == []
     assert len(list(path.glob("indexes/*/generation-*"))) == len(snapshots)
     for snapshot in snapshots:
+        assert table_files.unlisted(snapshot) == []
         sizes = {}
         for name, (size, _) in snapshot.manifest.arrays.items():
             sizes |= file_sizes(name, size)
@@ -191,4 +213,5 @@ def assert_no_leftovers(path):
             if file.name == JOURNAL_FILE:
                 assert snapshot.journal is not None
                 continue
-            assert ".mdb" in file.name or file.stat().st_size == sizes.get(file.name, 0)
+            is_table = ".mdb" in file.name or file.suffix == ".table"
+            assert is_table or file.stat().st_size == sizes.get(file.name, 0)

@@ -29,6 +29,8 @@ from hashstore.storage.snapshot import Snapshot, View, per_segments, per_snapsho
 _USUAL_PARTS = 48
 # Measuring this many new rows is quicker than building a table for them.
 _MOST_ROWS_SCANNED = 32
+# Records of this size hold at most two million members.
+_QUICK_RECORD_BYTES = 16 << 20
 
 
 class SetKind(JoinableKind):
@@ -89,6 +91,10 @@ class SetKind(JoinableKind):
             layout = [list(part.shape) for part in planned]
         builders = (partial(parts.table_of, sets, part) for part in _laid_out(start, layout))
         return SegmentPlan(layout, list(map(PlainSource, builders)))
+
+    def quick_rows(self, snapshot: Snapshot) -> int:
+        size = max(snapshot.array(records.BYTES).size, 1)
+        return _QUICK_RECORD_BYTES * snapshot.manifest.rows // size
 
     # Searches.
 
