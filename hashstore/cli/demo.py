@@ -155,7 +155,8 @@ def _show_pairs(index: Any) -> None:
     pairs = sorted(index.pairs(RADIUS), key=lambda pair: (pair.distance, pair.left, pair.right))
     elapsed = time.perf_counter() - started
     print(
-        f"  finds all {len(pairs):,} pairs with a Jaccard similarity of {1 - RADIUS:.1f} or more in {elapsed:.2f} s"
+        f"  finds all {len(pairs):,} pairs with a Jaccard similarity of {1 - RADIUS:.1f} or more "
+        f"in {elapsed:.2f} s"
     )
     seen: set[str] = set()
     for left, right, distance in pairs:

@@ -25,7 +25,7 @@ def grow(path: str, passages: list[str], count: int) -> None:
     """Add the passages' SimHashes and random codes in bulk, and then one more passage."""
     codes = np.random.default_rng(0).integers(1 << 64, size=count, dtype=np.uint64)
     print(
-        f"\nProcess {os.getpid()} fills an index of {BITS}-bit codes: SimHashes of those passages,\n"
+        f"\nProcess {os.getpid()} adds SimHashes of those passages to an index of codes,\n"
         f"  and {count:,} random codes to stand for a large collection",
         flush=True,
     )

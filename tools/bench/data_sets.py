@@ -168,13 +168,18 @@ def paragraphs() -> list[str]:
     for path in sorted([*library.rglob("*.py"), *library.rglob("*.txt")]):
         if not {"site-packages", "dist-packages"} & {*path.relative_to(library).parts}:
             files.append(path.read_text("utf-8", "ignore"))
-    split = (paragraph.split() for file in files for paragraph in re.split(r"\n\s*\n", file))
-    found = [words for words in split if len(words) >= 20 and any(map(str.isalnum, words))]
+    every = (paragraph for file in files for paragraph in re.split(r"\n\s*\n", file))
+    found = [
+        own for own in every if len(words := own.split()) >= 20 and any(map(str.isalnum, words))
+    ]
     rng = random.Random(0)
-    for words in rng.sample(found, len(found) // 10):
-        found.append([rng.choice(rng.choice(found)) if rng.random() < 0.02 else w for w in words])
+
+    def sometimes_another(word: re.Match[str]) -> str:
+        return rng.choice(rng.choice(found).split()) if rng.random() < 0.02 else word[0]
+
+    found += [re.sub(r"\S+", sometimes_another, own) for own in rng.sample(found, len(found) // 10)]
     rng.shuffle(found)
-    return list(map(" ".join, found))
+    return found
 
 
 def _embedded(model: str, weights: str, count: int) -> Dataset:

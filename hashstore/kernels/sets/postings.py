@@ -11,10 +11,23 @@ from __future__ import annotations
 from typing import Any, NamedTuple
 
 import numpy as np
+from llvmlite import ir
 from numba import types
+from numba.extending import intrinsic
 
 from hashstore.kernels.common.sorting import sort
-from hashstore.kernels.runtime.intrinsics import array_at, array_in, prefetch, stack_array
+from hashstore.kernels.runtime.intrinsics import (
+    LANES,
+    array_at,
+    array_in,
+    element_pointer,
+    lane_mask,
+    load_vector,
+    popcount,
+    prefetch,
+    splat,
+    stack_array,
+)
 from hashstore.kernels.runtime.jit import inlined, kernel, writes
 from hashstore.kernels.sets.packed import BYTES, INTEGERS, member, members_at
 
@@ -52,6 +65,20 @@ def _posting(hashed: int, row_mask: int, row: int) -> int:
     return hashed & 0xFFFFFFFF & ~row_mask | row
 
 
+@intrinsic
+def _lanes_up_to(typingctx: Any, entries: Any, start: Any, most: Any) -> Any:
+    """Bit i is set where entries[start + i] <= most. Reads LANES words, without checking bounds."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        vector = ir.VectorType(ir.IntType(32), LANES)
+        block = load_vector(builder, element_pointer(context, builder, entries, *args[:2]), vector)
+        return lane_mask(
+            builder, builder.icmp_unsigned("<=", block, splat(builder, args[2], vector))
+        )
+
+    return types.int64(entries, types.int64, types.uint32), emit
+
+
 @inlined
 def _first_from(entries: Any, start: int, stop: int, wanted: int) -> int:
     """Where the postings of a bucket reach `wanted`."""
@@ -70,10 +97,14 @@ def list_of(table: Postings, hashed: int, first_row: int) -> tuple[int, int]:
     stop = min(np.int64(table.offsets[bucket + np.uint64(1)]), len(table.entries))
     start = min(np.int64(table.offsets[bucket]), stop)
     least = _posting(hashed, table.row_mask, 0)
-    start = _first_from(table.entries, start, stop, least + first_row)
-    if start == stop or table.entries[np.uint64(start)] > least + table.row_mask:
-        return start, start
-    return start, _first_from(table.entries, start, stop, least + table.row_mask + 1)
+    entries, first, last = table.entries, least + first_row, least + table.row_mask
+    if stop - start <= LANES and start + LANES <= len(entries) and first > 0:
+        inside = (1 << (stop - start)) - 1
+        before = _lanes_up_to(entries, start, np.uint32(first - 1)) & inside
+        up_to = _lanes_up_to(entries, start, np.uint32(last)) & inside
+        return start + popcount(np.uint64(before)), start + popcount(np.uint64(up_to))
+    start = _first_from(entries, start, stop, first)
+    return start, _first_from(entries, start, stop, last + 1)
 
 
 @inlined

@@ -16,10 +16,10 @@ from numba import types
 from hashstore.kernels.common.arguments import STRUCT, address_of
 from hashstore.kernels.common.selection import count_up_to, selection_at
 from hashstore.kernels.common.sorting import sort
-from hashstore.kernels.runtime.intrinsics import array_at, array_in, prefetch, stack_array
+from hashstore.kernels.runtime.intrinsics import LANES, array_at, array_in, prefetch, stack_array
 from hashstore.kernels.runtime.jit import inlined, kernel, routine, writes
 from hashstore.kernels.sets.hits import PROGRESS, Query, begin, compare, could_be_hit, put_in_order
-from hashstore.kernels.sets.packed import BYTES, INTEGERS, member, members_at
+from hashstore.kernels.sets.packed import BYTES, INTEGERS, Members, member, members_at
 from hashstore.kernels.sets.postings import Postings, bucket_of, list_of, postings_of
 from hashstore.kernels.sets.structs import PART, PREFIX, SCAN, SEARCH
 
@@ -49,6 +49,13 @@ def _span(packed_list: int) -> tuple[int, int]:
 
 
 @inlined
+def _prefetch_postings(table: Postings, hashed: int) -> None:
+    start = np.int64(table.offsets[np.uint64(bucket_of(hashed, table.bucket_bits))])
+    prefetch(table.entries, start)
+    prefetch(table.entries, start + LANES - 1)
+
+
+@inlined
 def _look_up(query: Query, table: Postings, first_row: int, lists: Any) -> tuple[int, int]:
     """Find lists until enough are as short as can be. Gives how many have rows, and how many not.
 
@@ -63,8 +70,7 @@ def _look_up(query: Query, table: Postings, first_row: int, lists: Any) -> tuple
             break
         stop = min(done + min(max(lacking, _FEWEST_LOOKUPS), _MOST_LOOKUPS), members.size)
         for place in range(done, stop):
-            bucket = np.uint64(bucket_of(member(members, place), table.bucket_bits))
-            prefetch(table.entries, np.int64(table.offsets[bucket]))
+            _prefetch_postings(table, member(members, place))
         for place in range(done, stop):
             start, end = list_of(table, member(members, place), first_row)
             lists[filled] = (end - start) << 32 | start
@@ -200,6 +206,27 @@ def _search_part(query: Query, part: Any, least_row: int, scratch: _Scratch) -> 
     _probe(query, table, part.first_row, lists, unread, scratch)
 
 
+@inlined
+def _likely_lookups(members: Members, radius: float) -> int:
+    needed = np.int64(radius * members.size) + 1 + _SPARE_LISTS
+    return min(max(needed, _FEWEST_LOOKUPS), _MOST_LOOKUPS, members.size)
+
+
+@inlined
+def _prefetch_for(queries: Any, starts: Any, number: int, table: Postings, radius: float) -> None:
+    """A lookup reads a hash, then an offset, then postings. Start each for a query to come."""
+    for line in range(3):
+        prefetch(queries, starts[number + 3] + 64 * line)
+    later, following = (
+        members_at(queries, starts[number + 2]),
+        members_at(queries, starts[number + 1]),
+    )
+    for place in range(_likely_lookups(later, radius)):
+        prefetch(table.offsets, bucket_of(member(later, place), table.bucket_bits))
+    for place in range(_likely_lookups(following, radius)):
+        _prefetch_postings(table, member(following, place))
+
+
 @kernel(
     types.UniTuple(types.int64, 3)(
         STRUCT,
@@ -249,9 +276,8 @@ def search(
             return number, hits, members.size
         if effort > _POSTINGS_PER_CALL:
             return number, hits, 0
-        if number + 2 < len(query_starts):
-            prefetch(queries, query_starts[number + 2])
-            prefetch(queries, query_starts[number + 2] + 64)
+        if number + 3 < len(query_starts) and len(parts) and parts[0].words:
+            _prefetch_for(queries, query_starts, number, postings_of(parts[0]), given.radius)
         own_rows = array_in(rows, hits, room, np.int64)
         own_distances = array_in(distances, hits, room, np.float64)
         query = Query(members, given, progress, data, starts, selection, own_rows, own_distances)
