@@ -72,9 +72,8 @@ def _lanes_up_to(typingctx: Any, entries: Any, start: Any, most: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         vector = ir.VectorType(ir.IntType(32), LANES)
         block = load_vector(builder, element_pointer(context, builder, entries, *args[:2]), vector)
-        return lane_mask(
-            builder, builder.icmp_unsigned("<=", block, splat(builder, args[2], vector))
-        )
+        flags = builder.icmp_unsigned("<=", block, splat(builder, args[2], vector))
+        return lane_mask(builder, flags)
 
     return types.int64(entries, types.int64, types.uint32), emit
 

@@ -139,7 +139,9 @@ def _count_candidates(table: Postings, packed_list: int, counts: Any) -> None:
 
 
 @inlined
-def _probe(query: Query, table: Postings, first_row: int, lists: Any, unread: int, scratch: Any):
+def _probe(
+    query: Query, table: Postings, first_row: int, lists: Any, unread: int, scratch: _Scratch
+) -> None:
     """`lists` ascend by length. `unread` counts them, and the members not looked up."""
     progress, read, count = query.progress, 0, 0
     while read < len(lists) and unread >= progress.least_overlap:
@@ -217,10 +219,8 @@ def _prefetch_for(queries: Any, starts: Any, number: int, table: Postings, radiu
     """A lookup reads a hash, then an offset, then postings. Start each for a query to come."""
     for line in range(3):
         prefetch(queries, starts[number + 3] + 64 * line)
-    later, following = (
-        members_at(queries, starts[number + 2]),
-        members_at(queries, starts[number + 1]),
-    )
+    later = members_at(queries, starts[number + 2])
+    following = members_at(queries, starts[number + 1])
     for place in range(_likely_lookups(later, radius)):
         prefetch(table.offsets, bucket_of(member(later, place), table.bucket_bits))
     for place in range(_likely_lookups(following, radius)):
