@@ -1,3 +1,4 @@
+import asyncio
 import contextlib
 import doctest
 import os
@@ -299,6 +300,20 @@ def test_an_answer_that_is_slow_to_fetch_arrives(client, paths):
     index = ShardedIndex(client, paths, "codes", 64)
 
     assert index._workers.run({0: (SlowToSend,)}) == {0: "arrived"}
+
+
+def test_polls_that_end_in_the_middle_of_a_fetch_harm_nothing(client, paths, monkeypatch):
+    index = ShardedIndex(client, paths[:1], "codes", 64)
+    monkeypatch.setattr(workers, "_POLL_SECONDS", 0.002)
+    gather = client._gather_remote
+
+    async def slow_to_begin(*arguments):
+        await asyncio.sleep(0.05)
+        return await gather(*arguments)
+
+    monkeypatch.setattr(client, "_gather_remote", slow_to_begin)
+
+    assert [len(index), len(index)] == [0, 0]
 
 
 def test_a_task_that_kills_each_worker_is_not_tried_for_ever(paths, monkeypatch):

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import asyncio
+import concurrent.futures
 import contextlib
 import secrets
 import time
@@ -64,14 +66,14 @@ class Workers:
     def run(self, tasks: dict[int, Task]) -> dict[int, Any]:
         """Run a task for each of some shards. Waits for all, and raises if any failed."""
         hosts = list(self._hosts)
-        futures = {n: self._submit(hosts[n], task) for n, task in tasks.items()}
+        submitted = {n: self._submit(hosts[n], task) for n, task in tasks.items()}
         # Shared by the tasks, so that a worker with many shards is waited for only once.
         stalled_since: dict[str, float] = {}
         results, failures = {}, {}
         for position, task in tasks.items():
             try:
                 results[position] = self._await(
-                    position, task, hosts[position], futures[position], stalled_since
+                    position, task, hosts[position], submitted[position], stalled_since
                 )
             except Error as error:
                 failures[position] = error
@@ -92,24 +94,29 @@ class Workers:
     def _inspection(self, position: int) -> Task:
         return shard.inspect, self.paths[position], self.name
 
-    def _submit(self, worker: str, task: Task) -> Any:
+    def _submit(self, worker: str, task: Task) -> _Submitted:
         key = f"hashstore-{task[0].__name__}-{secrets.token_hex(12)}"
         with _through_dask():
-            return self._client.submit(_Call(task), workers=[worker], pure=False, key=key)
+            future = self._client.submit(_Call(task), workers=[worker], pure=False, key=key)
+        return _Submitted(self._client, future)
 
     def _await(
-        self, position: int, task: Task, worker: str, future: Any, stalled_since: dict[str, float]
+        self,
+        position: int,
+        task: Task,
+        worker: str,
+        submitted: _Submitted,
+        stalled_since: dict[str, float],
     ) -> Any:
         """Wait for a task's result. If its worker is restarted, run the task again on the new one.
 
         Dask would hold a task for a lost or paused worker for ever, so this polls for that.
         """
-        restarts, timeout = 0, _POLL_SECONDS
+        restarts = 0
         while True:
             with contextlib.suppress(_Pending):
-                return _result(future, timeout)
-            # A timeout also restarts the fetching of a finished result, so that gets more time.
-            timeout = 2 * timeout if future.done() else _POLL_SECONDS
+                return submitted.result(_POLL_SECONDS)
+            future = submitted.future
             present, running = self._present(), self._running()
             if worker in running or (worker in present and self._has_started(future)):
                 stalled_since.pop(worker, None)
@@ -124,7 +131,7 @@ class Workers:
                         f"its worker died {restarts} times during this call, perhaps killed for "
                         f"its memory limit. {_MEMORY_ADVICE}"
                     )
-                future = self._submit(worker, task)
+                submitted = self._submit(worker, task)
             elif stalled_for > GRACE_SECONDS:
                 future.cancel()  # Otherwise a write could still run when the worker came back.
                 raise _stalled_error(worker, worker in present)
@@ -140,7 +147,7 @@ class Workers:
         """A worker that has joined since the start and has the shard on its disk."""
         for worker in sorted(running.difference(self._first_seen)):
             with contextlib.suppress(_Pending):
-                found = _result(self._submit(worker, self._inspection(position)), GRACE_SECONDS)
+                found = self._submit(worker, self._inspection(position)).result(GRACE_SECONDS)
                 if _position(found) == position:
                     return worker
         return None
@@ -175,15 +182,34 @@ def _through_dask(unless: Any = ()) -> Iterator[None]:
         raise StorageError(f"a call through Dask failed: {failure!r}") from failure
 
 
-def _result(future: Any, timeout: float) -> Any:
-    try:
-        with _through_dask(unless=TimeoutError):
-            value, error = future.result(timeout=timeout)
-    except TimeoutError:
-        raise _Pending from None
-    if error is not None:
-        raise error
-    return value
+class _Submitted:
+    """A task whose result is fetched once, however often it is waited for.
+
+    A timeout in Dask's own `result` cancels the fetch. If that strikes just as the fetch begins,
+    every later fetch through the same client fails.
+    """
+
+    def __init__(self, client: Any, future: Any) -> None:
+        self._client, self.future = client, future
+        self._fetch: concurrent.futures.Future[Any] | None = None
+
+    def result(self, timeout: float) -> Any:
+        try:
+            with _through_dask(unless=TimeoutError):
+                if self._fetch is None:
+                    self.future.exception(timeout=timeout)  # Only waits for the task.
+                    fetching = self._client.gather(self.future, asynchronous=True)
+                    loop = self._client.loop.asyncio_loop
+                    self._fetch = asyncio.run_coroutine_threadsafe(fetching, loop)
+        except TimeoutError:
+            raise _Pending from None
+        if concurrent.futures.wait([self._fetch], timeout).not_done:
+            raise _Pending
+        with _through_dask():
+            value, error = self._fetch.result()
+        if error is not None:
+            raise error
+        return value
 
 
 class _Call:
