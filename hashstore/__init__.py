@@ -30,7 +30,7 @@ if TYPE_CHECKING:
     from hashstore.kinds.sets.index import SetIndex
     from hashstore.kinds.vectors.index import VectorIndex
     from hashstore.reports import CheckReport, IndexInfo, TuneReport
-    from hashstore.results import BatchHits, Hit, Hits, Pair, Record, SearchStats
+    from hashstore.results import BatchHits, Hit, Hits, Match, Pair, Record, SearchStats
     from hashstore.store import Store, open
 
 former_paths.register()
@@ -53,6 +53,7 @@ __all__ = [
     "Index",
     "IndexInfo",
     "InputError",
+    "Match",
     "ObjectIndex",
     "Pair",
     "ReadOnlyError",
@@ -82,7 +83,7 @@ _EXPORTS = {
     "kinds.sets.index": "SetIndex",
     "kinds.vectors.index": "VectorIndex",
     "reports": "CheckReport IndexInfo TuneReport",
-    "results": "BatchHits Hit Hits Pair Record SearchStats",
+    "results": "BatchHits Hit Hits Match Pair Record SearchStats",
     "store": "Store open",
 }
 

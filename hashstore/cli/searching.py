@@ -1,30 +1,20 @@
-"""The commands that ask questions: search and dups."""
+"""The search command."""
 
-import sys
 from argparse import Namespace
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from itertools import chain, islice
 from typing import Any
 
-import numpy as np
-
-from hashstore import plumbing
-from hashstore.cli import encoding, opening
+from hashstore.cli import clips, encoding, opening
 from hashstore.cli.filtering import where_of
-from hashstore.cli.output import (
-    destination,
-    note,
-    progress_bar,
-    text_field,
-    write_parquet,
-    write_rows,
-)
+from hashstore.cli.output import note, progress_bar, write_rows
 from hashstore.cli.parser import UsageError
-from hashstore.errors import InputError
-from hashstore.io.dataframes import to_arrow
-from hashstore.io.reading.model import Batch, Rejects, apply_to_good_rows, as_list, counted
+from hashstore.io.reading.model import Batch, Rejects, apply_to_good_rows, as_list
+from hashstore.results import Hit
 
 # The answers to this many queries are in memory at once.
 QUERIES_AT_ONCE = 1024
+_USUAL_K = 10
 
 
 def search(arguments: Namespace) -> None:
@@ -36,6 +26,9 @@ def search(arguments: Namespace) -> None:
         index = opening.open_with_distance(store, arguments)
         options, settings = opening.read_options(arguments), opening.query_settings(index)
         where = where_of(arguments.where, index)
+        if arguments.match:
+            clips.match(index, where, arguments)
+            return
 
         def search_many(items: Any) -> Any:
             return index.search_many(
@@ -53,9 +46,15 @@ def search(arguments: Namespace) -> None:
             labels = batch.places if batch.keys is None else as_list(batch.keys)
             if arguments.query:
                 labels = [arguments.query[place - 1] for place in batch.places]
+            found: Any
+            if encoding.gives_lists(queries):
+                most = arguments.k or (_USUAL_K if arguments.radius is None else None)
+                found = _merged(search_many(list(chain(*batch.items))), batch.items, most)
+            else:
+                found = search_many(batch.items)
             rows = (
                 (label, hit.key, hit.distance, hit.payload)[wanted]
-                for label, hits in zip(labels, search_many(batch.items), strict=True)
+                for label, hits in zip(labels, found, strict=True)
                 for hit in hits
             )
             write_rows(names[wanted], rows, as_json=arguments.json)
@@ -75,67 +74,11 @@ def search(arguments: Namespace) -> None:
         reject.report()
 
 
-def dups(arguments: Namespace) -> None:
-    if arguments.html and any(
-        (arguments.other, arguments.output, arguments.format, arguments.json)
-    ):
-        raise UsageError("--html does not go with --other, --output, --format or --json")
-    with destination(arguments) as parquet_file, opening.open_store(arguments) as store:
-        index = opening.open_index(store, arguments.index)
-        if not hasattr(index, "pairs"):
-            raise InputError(
-                f"dups is for codes and vectors, and {index.name!r} holds {index.kind}; "
-                "use 'search --queries FILE --radius R'"
-            )
-        radius = arguments.radius
-        in_bits = getattr(index, "metric", None) == "hamming"
-        if in_bits and not (isinstance(radius, int) and radius >= 0):
-            raise UsageError(f"{index.name!r} counts bits, so --radius is a whole number from 0 up")
-        where = where_of(arguments.where, index)
-        within = f"within {counted(radius, 'bit') if in_bits else radius}"
-        if arguments.html:
-            encoding.require_report_may_replace(index, arguments.html)
-            groups = index.groups(radius, where=where, threads=arguments.threads)
-            criteria = f"{within}, where {' and '.join(arguments.where)}" if where else within
-            encoding.write_report(index, groups, criteria, arguments)
-            found, within = counted(len(groups), "group"), f"{within}; see {arguments.html}"
-        elif arguments.groups:
-            groups = index.groups(radius, where=where, threads=arguments.threads)
-            if parquet_file:
-                write_parquet(parquet_file, iter([_group_table(groups, index.info().key_type)]))
-            elif arguments.json:
-                write_rows(["keys"], ([list(group)] for group in groups), as_json=True)
-            else:
-                sys.stdout.writelines("\t".join(map(text_field, group)) + "\n" for group in groups)
-            found = counted(len(groups), "group")
-        else:
-            other = opening.open_index(store, arguments.other) if arguments.other else None
-            pairs = index.pairs(radius, other=other, where=where, threads=arguments.threads)
-            if parquet_file:
-                found = counted(write_parquet(parquet_file, plumbing.arrow_parts(pairs)), "pair")
-            else:
-                found = counted(_write_pairs(pairs, as_json=arguments.json), "pair")
-        sys.stdout.flush()
-    note(f"{found} {within}")
-
-
-def _group_table(groups: list[list[Any]], key_type: str | None) -> Any:
-    """A row for each member, with its group's number."""
-    keys = np.array(
-        [key for group in groups for key in group], object if key_type == "str" else np.int64
-    )
-    numbers = np.repeat(np.arange(len(groups)), np.array(list(map(len, groups)), np.int64))
-    return to_arrow({"group": numbers, "key": keys})
-
-
-def _write_pairs(pairs: Iterator[Any], *, as_json: bool) -> int:
-    count = 0
-
-    def rows() -> Iterator[Any]:
-        nonlocal count
-        for pair in progress_bar("pairing", "pairs", iterable=pairs):
-            count += 1
-            yield pair
-
-    write_rows(["left", "right", "distance"], rows(), as_json=as_json)
-    return count
+def _merged(answers: Sequence[Any], lists: list[Any], most: int | None) -> Iterator[list[Hit]]:
+    """One answer for each list of codes, with each key once, at its least distance."""
+    unread = iter(answers)
+    for codes in lists:
+        nearest: dict[Any, Hit] = {}
+        for hit in sorted(chain(*islice(unread, len(codes))), key=lambda hit: hit.distance):
+            nearest.setdefault(hit.key, hit)
+        yield list(nearest.values())[:most]
