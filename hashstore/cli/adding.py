@@ -12,7 +12,7 @@ import hashstore
 from hashstore import plumbing
 from hashstore.cli import clips, encoding, opening
 from hashstore.cli.filtering import where_of
-from hashstore.cli.media.encoders import Encoder
+from hashstore.cli.media.encoders import SHINGLES, Encoder
 from hashstore.cli.output import note, progress_bar
 from hashstore.cli.parser import UsageError
 from hashstore.errors import Error, InputError, SchemaError
@@ -99,7 +99,7 @@ def _rows(
 
 def _flagged_settings(arguments: Namespace) -> Settings:
     kinds = {flag.name: kind.name for kind in REGISTERED.values() for flag in kind.settings}
-    kinds |= _KIND_OF_FLAG
+    kinds |= _KIND_OF_FLAG | ({"encoder": "sets"} if arguments.encoder == SHINGLES else {})
     for kind in REGISTERED.values():
         if arguments.metric in kind.metrics:
             kinds["metric"] = kind.name
@@ -192,7 +192,7 @@ def _import(index: Any, rows: Input, encoder: Encoder | None, arguments: Namespa
 
 
 def _remember(index: Any, encoder: Encoder) -> None:
-    if Settings.of(index).encoder == encoder.name:
+    if encoder.keeps_text or Settings.of(index).encoder == encoder.name:
         return
     if len(index):
         note(f"taking the codes that {index.name!r} has already to be {encoder.name} too")

@@ -81,7 +81,7 @@ def _search(store: Any, arguments: Namespace) -> Search:
     index = opening.open_index(store, arguments.index)
     if not hasattr(index, "pairs"):
         raise InputError(
-            f"dups is for codes and vectors, and {index.name!r} holds {index.kind}; "
+            f"dups is for codes, vectors and sets, and {index.name!r} holds {index.kind}; "
             "use 'search --queries FILE --radius R'"
         )
     own, other = Side(index), None

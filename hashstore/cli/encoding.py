@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from hashstore.cli.media import formats, inputs
-from hashstore.cli.media.encoders import Encoder
+from hashstore.cli.media.encoders import SHINGLES, Encoder
 from hashstore.cli.media.syncing import FolderSync
 from hashstore.cli.media.walking import Exclusions
 from hashstore.cli.media.workers import Workers
@@ -20,10 +20,13 @@ from hashstore.io.reading.inputs import argument_input, open_input
 from hashstore.io.reading.model import ReadOptions, Settings, counted
 
 _SUFFIXES_SHOWN = 6
+_USUAL_WORDS = 5
 
 
 def encoder_for_add(arguments: Namespace, settings: Settings, index: Any) -> Encoder | None:
     """The encoder that the input needs, or None if it needs none. Fills in `settings` to suit."""
+    if arguments.encoder == SHINGLES or settings.splits_texts:
+        return _shingles_for_add(arguments, settings, index)
     path = arguments.file
     may_have_variants = arguments.variants or (index is not None and Encoder.of(index))
     is_folder, name = os.path.isdir(path), settings.encoder
@@ -39,23 +42,49 @@ def encoder_for_add(arguments: Namespace, settings: Settings, index: Any) -> Enc
     if arguments.variants and not encoder.reads_pictures:
         raise UsageError(f"--variants is for pictures, and {name} hashes text")
     _require_no_code_flags(arguments, encoder)
-    if path != "-":
-        os.stat(path)  # A folder that is missing is an error, and never a reason to prune.
-    elif encoder.reads_pictures:
-        raise UsageError(f"--encode {name} needs a folder of pictures")
-    if arguments.prune and (arguments.text_column or not is_folder):
-        raise UsageError("--prune needs a folder of pictures or text files")
+    _require_source(arguments, encoder)
     has_own_multi = settings.multi and not (encoder.with_variants and may_have_variants)
     if settings.kind not in (None, "codes") or has_own_multi or settings.metric == "tanimoto":
         raise SchemaError(f"--encode {name} needs an index of Hamming codes, one for each key")
+    _require_keys_of_files(arguments, encoder, settings)
+    encoder.require_libraries()
+    settings.kind, settings.bits = "codes", encoder.bits
+    return encoder
+
+
+def _shingles_for_add(arguments: Namespace, settings: Settings, index: Any) -> Encoder:
+    encoder = Encoder(SHINGLES, 0, arguments.encoding)
+    if index is not None and not Settings.of(index).splits_texts:
+        raise SchemaError(f"index {index.name!r} holds collections, not texts; name a new index")
+    if settings.words and settings.characters:
+        own = f", and {index.name!r} has the other" if index is not None else ""
+        raise UsageError(f"texts are split by one of --words and --characters{own}")
+    if arguments.variants:
+        raise UsageError("--variants is for pictures, and shingles are of text")
+    _require_source(arguments, encoder)
+    _require_keys_of_files(arguments, encoder, settings)
+    if not settings.splits_texts:
+        settings.words = _USUAL_WORDS
+    settings.encoder = None
+    return encoder
+
+
+def _require_source(arguments: Namespace, encoder: Encoder) -> None:
+    path = arguments.file
+    if path != "-":
+        os.stat(path)  # A folder that is missing is an error, and never a reason to prune.
+    elif encoder.reads_pictures:
+        raise UsageError(f"--encode {encoder.name} needs a folder of pictures")
+    if arguments.prune and (arguments.text_column or not os.path.isdir(path)):
+        raise UsageError("--prune needs a folder of pictures or text files")
+
+
+def _require_keys_of_files(arguments: Namespace, encoder: Encoder, settings: Settings) -> None:
     if reads_files(arguments, encoder):
         if settings.key_type == "int":
             raise SchemaError("the keys of files are their paths, but this index has integer keys")
         if arguments.key_column:
             raise UsageError("the keys of files are their paths, so leave out --key-column")
-    encoder.require_libraries()
-    settings.kind, settings.bits = "codes", encoder.bits
-    return encoder
 
 
 def _holds_raw_items(arguments: Namespace, name: str) -> bool:
@@ -79,11 +108,20 @@ def _names_texts(arguments: Namespace) -> bool:
     return bool(arguments.text_column) or arguments.format == "lines"
 
 
+def _is_table_of_texts(arguments: Namespace, encoder: Encoder) -> bool:
+    """Whether `--queries` names one. An index of shingles has no codes that a file could hold."""
+    if encoder.keeps_text and not os.path.isdir(arguments.queries):
+        return True
+    return not encoder.reads_pictures and _names_texts(arguments)
+
+
 def _require_no_code_flags(arguments: Namespace, encoder: Encoder) -> None:
     if arguments.item_column or arguments.form:
         raise UsageError(f"{encoder.name} makes the codes, so leave out --code-column and --form")
     if arguments.text_column and encoder.reads_pictures:
-        raise UsageError(f"--text-column is for simhash, and {encoder.name} hashes pictures")
+        raise UsageError(
+            f"--text-column is for simhash or shingles; {encoder.name} hashes pictures"
+        )
 
 
 def reads_files(arguments: Namespace, encoder: Encoder) -> bool:
@@ -92,7 +130,7 @@ def reads_files(arguments: Namespace, encoder: Encoder) -> bool:
 
 
 def open_texts(arguments: Namespace, path: str, options: ReadOptions, settings: Settings) -> Any:
-    options.item_column = arguments.text_column
+    options.item_column = arguments.text_column or options.item_column
     return inputs.open_text_column(path, options, settings, arguments.threads)
 
 
@@ -159,13 +197,13 @@ def open_queries(
     says_codes = arguments.form or arguments.item_column
     encoder = None if says_codes else Encoder.of(index, arguments.encoding)
     if arguments.text_column and (not encoder or encoder.reads_pictures or arguments.query):
-        raise UsageError("--text-column is for --queries FILE, on an index made by simhash")
+        raise UsageError("--text-column is for --queries FILE, on an index of texts")
     path = arguments.queries
     if not path and encoder:
         yield inputs.QueryArguments(encoder, arguments.query)
     elif not path:
         yield argument_input(arguments.query, options, settings)
-    elif encoder and not encoder.reads_pictures and _names_texts(arguments):
+    elif encoder and _is_table_of_texts(arguments, encoder):
         with open_texts(arguments, path, options, settings) as texts:
             yield texts
     elif encoder and (os.path.isdir(path) or (encoder.reads_pictures and _is_picture(path))):

@@ -17,14 +17,14 @@ _FORMATS = (
     *("csv", "tsv", "lines", "json", "jsonl", "json-rows", "json-columns", "word-vectors", "fps"),
     *("parquet", "arrow", "xlsx", "npy", "fvecs", "bvecs", "fbin", "u8bin", "i8bin"),
 )
-_ENCODERS = ("phash", "dhash", "pdq", "simhash")
+_ENCODERS = ("phash", "dhash", "pdq", "simhash", "shingles")
 _FIELD_TYPES = ("str", "int", "float", "bool", "date", "datetime")
 _FORMS = ("hex", "decimal", "binary", "base64", "uint8", "int8", "int8-offset", "uint32", "uint64")
 # argparse accepts any unambiguous start of a flag, such as --enc. Newer flags start like these,
 # which would break scripts that shorten them. So a shortened flag means one of these if it can.
 _OLDER_FLAGS = {
-    "add": ("--encoding", "--skip-bad", "--timeout", "--vector-column"),
-    "search": ("--method", "--skip-bad", "--threads"),
+    "add": ("--code-column", "--encoding", "--skip-bad", "--timeout", "--vector-column"),
+    "search": ("--code-column", "--method", "--skip-bad", "--threads"),
     "dups": ("--help", "--other", "--radius"),
 }
 
@@ -182,7 +182,7 @@ def _where(parser: Parser) -> None:
 
 
 def _text_column(parser: Any) -> None:
-    parser.add_argument("--text-column", metavar="COLUMN", help="the column of text to hash")
+    parser.add_argument("--text-column", metavar="COLUMN", help="the column of text")
 
 
 def _threads(parser: Any) -> None:
@@ -205,7 +205,8 @@ def _reading(parser: Parser) -> None:
     option = group.add_argument
     option("--format", choices=_FORMATS, metavar="FORMAT", help=", ".join(_FORMATS))
     option(
-        "--code-column", "--vector-column", "--object-column", dest="item_column", metavar="COLUMN",
+        "--code-column", "--vector-column", "--set-column", "--object-column",
+        dest="item_column", metavar="COLUMN",
         action=_ItemColumn,
         help="a name, or a number from 1; FIRST:LAST for a column for each number or bit",
     )  # fmt: skip
@@ -250,7 +251,8 @@ def _add(commands: Any) -> None:
     )
     group.add_argument(
         "--encode", dest="encoder", choices=_ENCODERS,
-        help="simhash is for text, and the others for pictures; the index remembers it",
+        help="shingles (exact) and simhash are for text, the others for pictures; the index "
+        "remembers it",
     )  # fmt: skip
     _text_column(group)
     _switch(
@@ -301,6 +303,10 @@ def _search(commands: Any) -> None:
         "take all the codes as one query, such as a clip's frames; prints each key, the shares of "
         "the query's codes and of its own that have a partner within --radius, and their distance",
     )  # fmt: skip
+    _switch(
+        parser, "--containment",
+        "for sets and shingles: the distance is the share of the query that an item lacks",
+    )  # fmt: skip
     _switch(parser, "--payloads", "add a column with each payload, as JSON")
     _where(parser)
     _json(parser)
@@ -311,7 +317,7 @@ def _search(commands: Any) -> None:
 
 def _dups(commands: Any) -> None:
     parser = _command(
-        commands, "duplicates.dups", "list near-duplicate codes or vectors",
+        commands, "duplicates.dups", "list near-duplicate codes, vectors, sets or texts",
         "Prints two keys and their distance a line, each pair once. Nothing is ever deleted.",
         index="one", writes=False,
     )  # fmt: skip

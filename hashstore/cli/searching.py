@@ -26,6 +26,8 @@ def search(arguments: Namespace) -> None:
         index = opening.open_with_distance(store, arguments)
         options, settings = opening.read_options(arguments), opening.query_settings(index)
         where = where_of(arguments.where, index)
+        if arguments.containment and index.kind != "sets":
+            raise UsageError(f"--containment is for sets, and {index.name!r} holds {index.kind}")
         if arguments.match:
             clips.match(index, where, arguments)
             return
@@ -40,6 +42,7 @@ def search(arguments: Namespace) -> None:
                 payloads=arguments.payloads,
                 method=arguments.method,
                 threads=arguments.threads,
+                measure="containment" if arguments.containment else None,
             )
 
         def answer(batch: Batch) -> None:

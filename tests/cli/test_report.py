@@ -113,8 +113,9 @@ def test_a_link_is_never_a_better_copy_than_its_target(cli):
     assert f'Best copy</b><p class="key">{target}<' in Path("out").read_text("utf-8")
 
 
+@pytest.mark.parametrize(("encoder", "radius"), [("simhash", 16), ("shingles", 0.4)])
 @pytest.mark.parametrize("source", ["table", "folder"])
-def test_texts_have_their_differences_marked(cli, report, source):
+def test_texts_have_their_differences_marked(cli, report, source, encoder, radius):
     middle = " ".join(f"word{number}" for number in range(30))
     passages = {"a": f"The old mill {middle} {MARKUP}", "b": f"The new mill {middle} {MARKUP} end"}
     passages["c"] = passages["a"]
@@ -123,13 +124,13 @@ def test_texts_have_their_differences_marked(cli, report, source):
         Path("d", key).write_text(text)
     Path("t.tsv").write_text("id\tbody\n" + "".join(f"{k}\t{t}\n" for k, t in passages.items()))
     given = ["d"] if source == "folder" else ["t.tsv", "--text-column", "body"]
-    cli("add", "s", "i", *given, "--encode", "simhash", "--threads", 1)
+    cli("add", "s", "i", *given, "--encode", encoder, "--threads", 1)
 
-    page = report(16)
+    page = report(radius)
 
     assert texts(page, ".passage")[::2] == [passages["a"]] * 2
     assert (texts(page, "main del"), texts(page, "main ins")) == (["old "], ["new ", "end"])
-    assert texts(page, "li > b")[2] == "0 bits apart, same text"
+    assert texts(page, "li > b")[2] == f"0{' bits' * (encoder == 'simhash')} apart, same text"
     assert page.locator("script, img").count() == 0
 
 

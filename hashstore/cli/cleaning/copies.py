@@ -126,6 +126,8 @@ class Side:
         copy = Copy(*record, is_other=self.is_other)
         # A row of a table may have columns that look like a file's stamp.
         is_row = isinstance(copy.payload, dict) and TEXT_FIELD in copy.payload
+        if self.encoder and self.encoder.keeps_text:
+            is_row = not os.path.isabs(copy.path)
         if self.has_pictures or (self.encoder and not is_row):
             copy.stamp = Stamp.of_payload(copy.payload)
         if copy.stamp is None:

@@ -12,8 +12,10 @@ from hashstore import plumbing
 from hashstore.cli.media import formats, hashes, pictures, texts
 from hashstore.cli.media.files import Outcome
 from hashstore.errors import FormatVersionError, InputError
-from hashstore.io.reading.model import ENCODER_NOTE, Settings
+from hashstore.io.reading.model import ENCODER_NOTE, Bad, Settings
 
+# It makes no code. An index of sets that splits texts has it, with no need of a note.
+SHINGLES = "shingles"
 _USUAL_BITS = {"phash": 64, "dhash": 64, "pdq": 256, "simhash": 64}
 
 
@@ -42,12 +44,19 @@ class Encoder:
 
     @classmethod
     def of(cls, index: Any, encoding: str | None = None) -> "Encoder | None":
-        name = Settings.of(index).encoder
+        settings = Settings.of(index)
+        if settings.splits_texts:
+            return cls(SHINGLES, 0, encoding)
+        name = settings.encoder
         return None if name is None else cls.checked(name, index.bits, encoding, index.multi)
 
     @property
     def reads_pictures(self) -> bool:
-        return self.name != "simhash"
+        return self.name not in ("simhash", SHINGLES)
+
+    @property
+    def keeps_text(self) -> bool:
+        return self.name == SHINGLES
 
     @property
     def noun(self) -> str:
@@ -71,7 +80,11 @@ class Encoder:
             return partial(pictures.hash_picture, self.name, self.bits, with_variants=True)
         if self.reads_pictures:
             return partial(pictures.hash_picture, self.name, self.bits)
-        return partial(texts.hash_text_file, self.bits, self.encoding)
+        return partial(texts.hash_text_file, self.hash_text, self.encoding)
+
+    @property
+    def hash_text(self) -> Callable[[Any], int | str | Bad]:
+        return texts.checked_text if self.keeps_text else partial(texts.hash_text, self.bits)
 
     def record_in(self, index: Any) -> None:
         with plumbing.editing_notes(index) as notes:

@@ -34,8 +34,8 @@ class Stamp(NamedTuple):
 
 
 class Hashed(NamedTuple):
-    # The file's own code, and then those of its variants.
-    codes: list[int]
+    # The file's own code, and then those of its variants. For shingles, it is the text itself.
+    codes: list[Any]
     payload: dict[str, Any]
 
     def has_code(self, item: bytes | list[bytes], bits: int) -> bool:

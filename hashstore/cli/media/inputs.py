@@ -1,6 +1,7 @@
 """Pictures and text as batches of codes, with the interface of `reading.inputs.Input`."""
 
 import os
+import re
 from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -65,15 +66,19 @@ def _with_text(payload: Any, text: Any) -> dict[str, Any]:
 @contextmanager
 def open_text_column(
     source: str, options: ReadOptions, settings: Settings, threads: int | None
-) -> Iterator[TextColumn]:
-    """`options.item_column` names the column, and `settings` are those of the index of codes."""
-    as_objects = Settings("objects", key_type=settings.key_type)
+) -> Iterator[TextColumn | Input]:
+    """`options.item_column` names the column, and `settings` are those of the index."""
     options.item_name = "text"
     try:
+        if settings.splits_texts:
+            with open_input(source, options, settings) as rows:
+                yield rows
+            return
+        as_objects = Settings("objects", key_type=settings.key_type)
         with open_input(source, options, as_objects) as rows, Workers(threads) as workers:
             yield TextColumn(rows, settings.bits or 0, workers)
     except InputError as error:
-        raise type(error)(str(error).replace("--object-column", "--text-column")) from None
+        raise type(error)(re.sub("--(object|set)-column", "--text-column", str(error))) from None
 
 
 class QueryFolder:
@@ -133,6 +138,8 @@ def _codes_of(encoder: Encoder, query: str) -> list[Any]:
     """An argument is tried as a file, then as hex, and then as a text."""
     digits = -(-encoder.bits // 4)
     found: list[int] | int | Bad
+    if encoder.keeps_text and not os.path.isfile(query):
+        return [query]
     if os.path.isfile(query):
         outcome = encoder.hash_file(query) or Bad(f"it is not a {encoder.noun}")
         found = outcome.codes if isinstance(outcome, Hashed) else outcome
@@ -146,7 +153,8 @@ def _codes_of(encoder: Encoder, query: str) -> list[Any]:
         found = hash_text(encoder.bits, query)
     if isinstance(found, Bad):
         raise InputError(f"query {shown(query)}: {found.reason}")
-    return [f"{code:0{digits}x}" for code in (found if isinstance(found, list) else [found])]
+    codes = found if isinstance(found, list) else [found]
+    return codes if encoder.keeps_text else [f"{code:0{digits}x}" for code in codes]
 
 
 def _is_hex(text: str) -> bool:

@@ -1,6 +1,7 @@
 """Hashes one text, or one file of text."""
 
 import os
+from collections.abc import Callable
 from contextlib import ExitStack
 from typing import Any
 
@@ -9,6 +10,7 @@ from hashstore.cli.media.files import Hashed, Outcome, Oversized, Stamp, unreada
 from hashstore.errors import Error, InputError
 from hashstore.io.reading.model import Bad, shown
 from hashstore.io.reading.streams import Source, Text
+from hashstore.kinds.sets.forms import Texts
 
 # Hashing takes some fifty bytes of memory for each character.
 MOST_CHARACTERS = 10_000_000
@@ -28,7 +30,18 @@ def hash_text(bits: int, text: Any) -> int | Bad:
     return code if code or encode.words_of(text) else Bad("the text has no words")
 
 
-def hash_text_file(bits: int, encoding: str | None, path: str) -> Outcome:
+def checked_text(text: str) -> str | Bad:
+    """The text itself, if an index of sets would take it."""
+    try:
+        Texts(1, by_words=True).one(text, "text")
+    except InputError as error:
+        return Bad(str(error))
+    return text
+
+
+def hash_text_file(
+    item_of: Callable[[str], int | str | Bad], encoding: str | None, path: str
+) -> Outcome:
     try:
         stamp = Stamp.of_file(os.stat(path))
     except OSError as error:
@@ -36,7 +49,7 @@ def hash_text_file(bits: int, encoding: str | None, path: str) -> Outcome:
     text = read_text(path, encoding)
     if not isinstance(text, str):
         return text
-    if isinstance(code := hash_text(bits, text), Bad):
+    if isinstance(code := item_of(text), Bad):
         return code
     # The report reads the file again, and must decode it in the same way.
     return Hashed([code], stamp._asdict() | ({"encoding": encoding} if encoding else {}))

@@ -58,7 +58,7 @@ class Cards:
                 passage = differences.marked(base, text)
                 label += ", same text" * (text == base)
             rest = member.payload
-            if isinstance(rest, dict):
+            if isinstance(rest, dict) and not isinstance(member.item, str):
                 rest = {name: value for name, value in rest.items() if name != TEXT_FIELD} or None
             below = f'<p class="passage" dir="auto">{passage}</p>'
             below += "" if member.stamp else _payload(rest)
@@ -117,6 +117,8 @@ def _payload(payload: Any) -> str:
 
 
 def _text_of(member: Copy) -> str | Bad:
+    if isinstance(member.item, str):
+        return Bad(member.fault) if member.fault else member.item
     fields = member.payload if isinstance(member.payload, dict) else {}
     if isinstance(text := fields.get(TEXT_FIELD), str):
         return text

@@ -131,11 +131,11 @@ def _in_arguments(message: str, is_file: bool) -> str:
     """The reader's advice, with the command line's flags as the arguments of `add_table`."""
     message = re.sub(r" \(--skip-bad [^)]*\)", "", message)
     message = re.sub(
-        r"--(?:code|vector|object)-column (\w+(?::\w+)?)(?= (?:or|to|if|for) |$|,)",
+        r"--(?:code|vector|set|object)-column (\w+(?::\w+)?)(?= (?:or|to|if|for) |$|,)",
         r'item="\1"',
         message,
     )
-    message = re.sub(r"--(?:code|vector|object)-column", "item=", message)
+    message = re.sub(r"--(?:code|vector|set|object)-column", "item=", message)
     message = message.replace("--key-column", "key=").replace("--replace", "replace=True")
     if not re.search(r" --[a-z]", message):
         return message

@@ -1,8 +1,9 @@
 """One input of any format, as batches that an index takes."""
 
+import json
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from itertools import islice, repeat
 from typing import Any
 
@@ -144,6 +145,8 @@ class Input:
             items, faults = vectors.matrix_of(columns, settings.dim or 0)
         else:
             items = as_list(batch.items)
+            if settings.kind == "sets" and not settings.splits_texts:
+                items = list(map(_members, items))
             missing = () if self._table.null_is_object else enumerate(items)
             faults = {
                 at: f"the {self._item_name()} is missing" for at, item in missing if item is None
@@ -343,6 +346,14 @@ class Input:
                 if found == "str":
                     return found
         return found
+
+
+def _members(cell: Any) -> Any:
+    """In a format without lists, a set is written as a JSON array."""
+    if isinstance(cell, str) and cell.lstrip().startswith("["):
+        with suppress(ValueError, RecursionError):
+            return json.loads(cell)
+    return cell
 
 
 def _without(batch: Batch, faults: dict[int, str]) -> Batch:

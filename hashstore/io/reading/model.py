@@ -58,6 +58,8 @@ class Settings:
     dim: int | None = None
     metric: str | None = None
     dtype: str | None = None
+    words: int | None = None
+    characters: int | None = None
     key_type: str | None = None
     encoder: str | None = None
     # The indexed fields that an export lists.
@@ -77,6 +79,10 @@ class Settings:
         settings.key_type = plumbing.key_type(index)
         settings.encoder = plumbing.notes(index).get(ENCODER_NOTE)
         return settings
+
+    @property
+    def splits_texts(self) -> bool:
+        return bool(self.words or self.characters)
 
     def of_new_index(self) -> dict[str, Any]:
         """Those that an index of this kind is created with."""

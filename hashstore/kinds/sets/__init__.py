@@ -6,9 +6,9 @@ DESCRIPTION = Description(
     name="sets",
     item_name="set",
     index_class="hashstore.kinds.sets.index.SetIndex",
-    column_names=r"texts?|contents?|body|documents?|sets?|members|tokens",
+    column_names=r"item|texts?|contents?|body|documents?|sets?|members|tokens",
     settings=(
-        Flag("words", int, "texts, as their runs of this many words"),
+        Flag("words", int, "texts, as their runs of this many words (shingles: 5 by default)"),
         Flag("characters", int, "texts, as their runs of this many characters"),
     ),
 )
