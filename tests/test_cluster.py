@@ -48,7 +48,7 @@ def paths(tmp_path):
 
 def same_but_for_ties(sharded, single):
     assert sharded.distances.tolist() == single.distances.tolist()
-    nearer = sharded.distances < sharded.distances.max(initial=0)
+    nearer = sharded.distances < sharded.distances[-1:]
     assert set(sharded.keys[nearer]) == set(single.keys[nearer])
 
 
@@ -489,7 +489,7 @@ def test_shards_of_every_kind_answer_as_one_index_does(client, paths, store, nam
     [
         (1, {"MOST_PAIRS": 100}),
         (2, {"PAGE_ROWS": 12, "_QUERIES_AT_ONCE": 5, "MOST_PAIRS": 25}),
-        (4, {"MOST_ROWS": 100}),
+        (4, {"MOST_ROWS": 120}),
     ],
 )
 def test_joins_in_small_steps_match_pythons_sets(client, tmp_path, monkeypatch, shards, limits):

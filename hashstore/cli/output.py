@@ -61,7 +61,7 @@ def write_rows(names: Sequence[str], rows: Iterable[Sequence[Any]], *, as_json: 
     if as_json:
         lines = (dump_json(dict(zip(names, row, strict=True))) for row in rows)
     else:
-        any_value = ("payload", "vector", "object")
+        any_value = ("payload", "vector", "set", "object")
         formats = [json_field if name in any_value else text_field for name in names]
         lines = (
             "\t".join([show(value) for show, value in zip(formats, row, strict=True)])
