@@ -129,6 +129,8 @@ SUBJECTS = {
 }
 CODES = SUBJECTS["codes"]
 every_subject = pytest.mark.parametrize("subject", SUBJECTS.values(), ids=SUBJECTS)
+_TUNED = {name: subject for name, subject in SUBJECTS.items() if name != "sets"}
+every_tuned_subject = pytest.mark.parametrize("subject", _TUNED.values(), ids=_TUNED)
 
 
 def add(subject, target, numbers, replace=False):

@@ -14,6 +14,7 @@ from faults.subjects import (
     add,
     assert_matches,
     every_subject,
+    every_tuned_subject,
     filled,
     generation_of,
 )
@@ -163,7 +164,7 @@ def test_check_finds_a_changed_byte_anywhere(subject, tmp_path):
         assert_matches(subject, subject.open(store), model)
 
 
-@every_subject
+@every_tuned_subject
 def test_a_damaged_tuning_is_found_and_tuning_again_replaces_it(subject, tmp_path):
     model = stocked(subject, tmp_path, tuned=True)
     lmdb_file, spans = stored_values(tmp_path)

@@ -122,7 +122,7 @@ def test_filtered_calls_agree_with_plain_python(store, kind, indexed, monkeypatc
         # Small as the index is, each way of skipping rows gets its turn.
         monkeypatch.setattr(planning, "_FEWEST_ROWS_TESTED", (1, 2048)[turn % 2])
         monkeypatch.setattr(code_kind, "_LARGEST_SHARE_SCANNED", (0, 1, 0.25)[turn % 3])
-        monkeypatch.setattr(involved_rows, "_ROWS_JOINED_PER_SEARCH", (1, 16, 10**6)[turn % 3])
+        monkeypatch.setattr(involved_rows, "ROWS_JOINED_PER_SEARCH", (1, 16, 10**6)[turn % 3])
         if indexed and turn in (0, 5):
             pair.index.index_fields(*list(FIELDS)[turn // 5 :])
         if turn == 7:

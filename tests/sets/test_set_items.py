@@ -2,6 +2,7 @@ import hashlib
 import itertools
 import pickle
 
+import mmh3
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -61,6 +62,37 @@ def test_words_are_those_of_simhash(text):
     assert len(hashes(text, words=2)) == len(shingles(text, words=2))
     if words_of(" ".join(words)) == words:
         assert hashes(text, words=3) == hashes(" ".join(words), words=3)
+
+
+def fold(values):
+    state = 0x243F6A8885A308D3
+    for value in values:
+        product = (state ^ value) * 0x5851F42D4C957F2D % 2**64
+        state = product ^ product >> 32
+    return state
+
+
+def hash_of_run(values):
+    value = fold(values)
+    value = (value ^ value >> 30) * 0xBF58476D1CE4E5B9 % 2**64
+    value = (value ^ value >> 27) * 0x94D049BB133111EB % 2**64
+    return int.from_bytes((value ^ value >> 31).to_bytes(8), signed=True)
+
+
+def test_hashes_are_those_that_the_format_describes():
+    marks = {"start": 0x110000, "end": 0x110001}
+
+    for text in TEXTS:
+        assert hashes(text, words=3) == {
+            hash_of_run(fold(map(ord, word)) for word in run) for run in shingles(text, words=3)
+        }
+        assert hashes(text, characters=3) == {
+            hash_of_run(marks.get(own) or ord(own) for own in run)
+            for run in shingles(text, characters=3)
+        }
+    assert hashes(["a", b"b", 12]) == {
+        mmh3.hash64(data, seed)[0] for seed, data in enumerate([b"a", b"b", b"12"])
+    }
 
 
 def test_what_an_item_becomes_never_changes():
