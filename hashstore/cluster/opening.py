@@ -21,6 +21,7 @@ def open_shards(
     """The shards in order, and their settings. None means as stored, or else the default."""
     if approximate is not None and not isinstance(approximate, bool | np.bool_):
         raise InputError(f"approximate must be True or False, not {approximate!r}")
+    approximate = None if approximate is None else bool(approximate)
     given = {name: value for name, value in given.items() if value is not None}
     kind = _kind_told_by(given)
     found = workers.discover()
