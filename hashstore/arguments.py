@@ -44,7 +44,17 @@ Where: TypeAlias = Mapping[str, Any]
 KeyLike: TypeAlias = "int | str | np.integer[Any] | PurePath | UUID"
 
 Method: TypeAlias = Literal[
-    "auto", "scan", "mih", "varlen", "bounds", "cells", "qsrank", "lattice", "dbh", "prefix"
+    "auto",
+    "scan",
+    "mih",
+    "varlen",
+    "bounds",
+    "cells",
+    "graph",
+    "qsrank",
+    "lattice",
+    "dbh",
+    "prefix",
 ]
 Measure: TypeAlias = Literal["jaccard", "containment"]
 VectorMetric: TypeAlias = Literal["l2", "cosine", "ip"]
