@@ -13,7 +13,9 @@ from sets.reference import close_pairs, groups_of, nearest, related_texts, shing
 from sharing.processes import harms_open_files
 
 import hashstore
+from hashstore import plumbing
 from hashstore.cluster import ShardedIndex, joining, shard, workers
+from hashstore.engine.graphs import setting
 from hashstore.engine.joins import pages
 
 distributed = pytest.importorskip("distributed")
@@ -564,3 +566,17 @@ def test_settings_and_items_of_the_wrong_kind_reach_no_shard(client, paths):
     with pytest.raises(hashstore.InputError, match="radius must be"):
         index.pairs(-1)
     assert len(index) == 0
+
+
+def test_approximate_reaches_every_shard_and_can_be_switched(client, paths):
+    def stored():
+        for path in paths:
+            with hashstore.open(path) as one:
+                yield plumbing.notes(one["items"])[setting.NOTE]
+
+    ShardedIndex(client, paths, "items", dim=4, approximate=True)
+    ShardedIndex(client, paths, "items")
+    assert list(stored()) == [True] * 3
+
+    ShardedIndex(client, paths, "items", approximate=False)
+    assert list(stored()) == [False] * 3

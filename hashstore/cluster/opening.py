@@ -5,13 +5,12 @@ from __future__ import annotations
 import secrets
 from typing import Any
 
-import numpy as np
-
 from hashstore import plumbing
 from hashstore.cluster import shard
 from hashstore.cluster.items import BY_KIND
 from hashstore.cluster.shard import Found, Place, Settings, Shard
 from hashstore.cluster.workers import Workers
+from hashstore.engine.graphs import setting
 from hashstore.errors import InputError, SchemaError, StorageError
 
 
@@ -19,9 +18,7 @@ def open_shards(
     workers: Workers, given: dict[str, Any], approximate: Any
 ) -> tuple[list[Shard], Settings]:
     """The shards in order, and their settings. None means as stored, or else the default."""
-    if approximate is not None and not isinstance(approximate, bool | np.bool_):
-        raise InputError(f"approximate must be True or False, not {approximate!r}")
-    approximate = None if approximate is None else bool(approximate)
+    approximate = setting.checked(approximate)
     given = {name: value for name, value in given.items() if value is not None}
     kind = _kind_told_by(given)
     found = workers.discover()

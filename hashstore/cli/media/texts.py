@@ -8,9 +8,9 @@ from typing import Any
 from hashstore import encode
 from hashstore.cli.media.files import Hashed, Outcome, Oversized, Stamp, unreadable
 from hashstore.errors import Error, InputError
+from hashstore.forking import load
 from hashstore.io.reading.model import Bad, shown
 from hashstore.io.reading.streams import Source, Text
-from hashstore.kinds.sets.forms import Texts
 
 # Hashing takes some fifty bytes of memory for each character.
 MOST_CHARACTERS = 10_000_000
@@ -33,7 +33,7 @@ def hash_text(bits: int, text: Any) -> int | Bad:
 def checked_text(text: str) -> str | Bad:
     """The text itself, if an index of sets would take it."""
     try:
-        Texts(1, by_words=True).one(text, "text")
+        load("hashstore.kinds.sets.forms").Texts(1, by_words=True).one(text, "text")
     except InputError as error:
         return Bad(str(error))
     return text
