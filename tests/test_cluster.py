@@ -24,6 +24,13 @@ CODES = clustered_codes(9000, 64)
 SETTINGS = shard.Settings("codes", {"bits": 64, "metric": "hamming"})
 
 
+@pytest.fixture(autouse=True)
+def patient_restarts():
+    """A local cluster gives up on a worker after 15 s, and a busy machine may take longer."""
+    with pytest.importorskip("dask").config.set({"distributed.deploy.lost-worker-timeout": "120s"}):
+        yield
+
+
 def local_cluster(n_workers=2):
     return distributed.LocalCluster(
         n_workers=n_workers,

@@ -36,7 +36,10 @@ from hashstore.encode import words_of
 
 WORDS, SIMILARITY, CONTAINED = 5, 0.8, 0.9
 PERMUTATIONS, BANDS = 128, 16
-QUERIES, QUESTION_WORDS, SUGGESTIONS, SHORTLIST = 1000, 20, 5, 50
+QUERIES, QUESTION_WORDS = 1000, 20
+TYPOS, SUGGESTIONS, SHORTLIST = 500, 5, 50
+# datasketch's index for containment is slow to build. It gets only these, which favours it.
+ENSEMBLE_TEXTS = 15_000
 
 Pairs = set[tuple[int, int]]
 paragraphs = cache(data_sets.paragraphs)
@@ -201,15 +204,16 @@ def each(search: Callable[[str], object], queries: list[str], repeats: int = 3):
 def search() -> None:
     texts, rng = paragraphs(), random.Random(1)
     edited, questions = [], []
-    for words in map(str.split, rng.sample(texts, QUERIES)):
+    for words in map(str.split, rng.sample(texts[:ENSEMBLE_TEXTS], QUERIES)):
         first = rng.randrange(len(words) - QUESTION_WORDS + 1)
         questions.append(" ".join(words[first : first + QUESTION_WORDS]))
         edited.append(" ".join("changed" if rng.random() < 0.02 else word for word in words))
     questions = list(filter(words_of, questions))
     signatures, by_jaccard = datasketch_index()
     by_containment = datasketch.MinHashLSHEnsemble(CONTAINED, PERMUTATIONS)
-    sizes = (len(set(shingles(text))) for text in texts)
-    by_containment.index(list(zip(range(len(texts)), signatures, sizes, strict=True)))
+    by_containment.index(
+        [(key, signatures[key], len(set(shingles(texts[key])))) for key in range(ENSEMBLE_TEXTS)]
+    )
     blank = datasketch.MinHash(PERMUTATIONS)
 
     def signed(text: str) -> tuple[datasketch.MinHash, int]:
@@ -221,22 +225,25 @@ def search() -> None:
     with new_store() as store:
         index = store.sets("texts", words=WORDS)
         index.add_many(texts)
-        for title, queries, ours, theirs in [
+        for title, held, queries, ours, theirs in [
             (
                 f"Jaccard {SIMILARITY}",
+                len(texts),
                 edited,
                 lambda text: index.search(text, radius=1 - SIMILARITY),
                 lambda text: by_jaccard.query(signed(text)[0]),
             ),
             (
                 f"Containment {CONTAINED}",
+                ENSEMBLE_TEXTS,
                 questions,
                 lambda text: index.search(text, radius=1 - CONTAINED, measure="containment"),
                 lambda text: list(by_containment.query(*signed(text))),
             ),
         ]:
             (our_time, exact), (their_time, found) = each(ours, queries), each(theirs, queries)
-            both = sum(len({*a.keys.tolist()} & {*b}) for a, b in zip(exact, found, strict=True))
+            exact = [hits.keys[hits.keys < held].tolist() for hits in exact]
+            both = sum(len({*a} & {*b}) for a, b in zip(exact, found, strict=True))
             shares = [f"{both / sum(map(len, answers)):.3f}" for answers in (exact, found)]
             rows.append(
                 [title, *map(figure, (our_time, their_time, their_time / our_time)), *shares]
@@ -247,7 +254,7 @@ def search() -> None:
 
 def spelling() -> None:
     workload = objects_data.words()
-    words, typos = workload.items, workload.queries
+    words, typos = workload.items, workload.queries[:TYPOS]
     peer_time, best = each(
         lambda typo: process.extract(typo, words, scorer=Levenshtein.distance, limit=SUGGESTIONS),
         typos,
