@@ -9,7 +9,7 @@ from __future__ import annotations
 import unicodedata
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence, Sized
-from itertools import islice, pairwise, repeat
+from itertools import islice, repeat
 from typing import Any
 
 import mmh3
@@ -44,6 +44,8 @@ class _Workspace:
     def __init__(self, scratch: int, packed: int) -> None:
         self.sizes = scratch, packed
         self.scratch, self.packed = np.empty(scratch, np.int64), np.empty(packed, np.uint8)
+        self.view = self.packed.data
+        self.is_worth_keeping = 8 * scratch + packed <= _LARGEST_WORKSPACE_KEPT
 
 
 _workspaces = Pool(_Workspace)
@@ -153,11 +155,13 @@ def _workspace_for(most_members: int, all_members: int, sets: int) -> _Workspace
 
 
 def _taken_from(space: _Workspace, ends: np.ndarray) -> list[bytes]:
-    edges = [0, *ends.tolist()]
-    whole = space.packed[: edges[-1]].tobytes()
-    if space.scratch.nbytes + space.packed.nbytes <= _LARGEST_WORKSPACE_KEPT:
+    packed, start = [], 0
+    for stop in ends.tolist():
+        packed.append(space.view[start:stop].tobytes())
+        start = stop
+    if space.is_worth_keeping:
         _workspaces.give_back(space)
-    return [whole[start:stop] for start, stop in pairwise(edges)]
+    return packed
 
 
 def _folded(text: str, position: int) -> bytes:

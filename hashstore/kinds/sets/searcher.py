@@ -58,39 +58,40 @@ class Searcher:
         self._sizes = 1 << row_bits, _USUAL_MEMBERS, _USUAL_HITS
 
     def search(self, queries: PackedSets, threads: int) -> Answers:
-        def answer(some: PackedSets) -> Answers:
-            return Answers.joined(list(self.chunks(some)))
-
-        if len(queries) <= 1:
-            return answer(queries) if len(queries) else Answers.empty(0, np.float64)
-        spans = even_spans(len(queries), QUERIES_PER_TASK, threads)
-        return Answers.joined(in_threads(answer, [queries[span] for span in spans], threads))
+        count = len(queries.starts)
+        if count <= 1:
+            return self._first_answers(queries, -1) if count else Answers.empty(0, np.float64)
+        parts = [queries[span] for span in even_spans(count, QUERIES_PER_TASK, threads)]
+        found = in_threads(lambda some: list(self.chunks(some)), parts, threads)
+        return Answers.joined([chunk for chunks in found for chunk in chunks])
 
     def chunks(self, queries: PackedSets, own_row: int | None = None) -> Iterator[Answers]:
         """The answers to successive queries, in chunks of bounded size.
 
         If the queries are the rows from `own_row` on, each finds only later rows.
         """
-        starts, sizes, done = queries.starts, self._sizes, 0
+        done = 0
+        while done < len(queries):
+            found = self._first_answers(queries[done:], -1 if own_row is None else own_row + done)
+            done += len(found.counts)
+            yield found
+
+    def _first_answers(self, queries: PackedSets, own_row: int) -> Answers:
+        """As many as one call of the kernel gives, and at least one."""
+        starts, sizes, answered = queries.starts, self._sizes, 0
         found, work = np.empty(len(starts), np.int64), np.empty((len(starts), 4), np.int64)
-        while done < len(starts):
+        while not answered:
             space = _workspaces.take(sizes)
             answered, hits, members = kernels.sets.search.search(
-                self._described,
-                queries.data,
-                starts[done:],
-                -1 if own_row is None else own_row + done,
-                *space.arrays,
-                found[done:],
-                work[done:],
+                self._described, queries.data, starts, own_row, *space.arrays, found, work
             )
-            rows, distances = space.rows[:hits].copy(), space.distances[:hits].copy()
-            if len(space.rows) <= _MOST_HITS_KEPT:
-                _workspaces.give_back(space)
-            if members:
-                sizes = sizes[0], members, sizes[2]
-            elif not answered:
-                sizes = *sizes[:2], 4 * len(space.rows)
-            if answered:
-                first, done = done, done + answered
-                yield Answers(rows, distances, found[first:done], work[first:done])
+            if not answered:  # The first query, or else its answer, needs more room.
+                sizes = (
+                    (sizes[0], members, sizes[2]) if members else (*sizes[:2], 4 * len(space.rows))
+                )
+        rows, distances = space.rows[:hits].copy(), space.distances[:hits].copy()
+        if len(space.rows) <= _MOST_HITS_KEPT:
+            _workspaces.give_back(space)
+        if answered < len(starts):
+            found, work = found[:answered], work[:answered]
+        return Answers(rows, distances, found, work)
