@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from hashstore.kinds.codes.forms import as_codes
     from hashstore.kinds.codes.index import CodeIndex
     from hashstore.kinds.objects.index import ObjectIndex
+    from hashstore.kinds.sets.index import SetIndex
     from hashstore.kinds.vectors.index import VectorIndex
     from hashstore.reports import CheckReport, IndexInfo, TuneReport
     from hashstore.results import BatchHits, Hit, Hits, Match, Pair, Record, SearchStats
@@ -59,6 +60,7 @@ __all__ = [
     "Record",
     "SchemaError",
     "SearchStats",
+    "SetIndex",
     "StorageError",
     "Store",
     "TuneReport",
@@ -78,6 +80,7 @@ _EXPORTS = {
     "kinds.codes.forms": "as_codes",
     "kinds.codes.index": "CodeIndex",
     "kinds.objects.index": "ObjectIndex",
+    "kinds.sets.index": "SetIndex",
     "kinds.vectors.index": "VectorIndex",
     "reports": "CheckReport IndexInfo TuneReport",
     "results": "BatchHits Hit Hits Match Pair Record SearchStats",

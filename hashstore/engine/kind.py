@@ -54,6 +54,8 @@ class Kind(ABC):
     keeps_tuning: ClassVar[bool] = False
 
     methods: tuple[str, ...]
+    # What `measure=` may be, if the kind has more than one distance.
+    measures: tuple[str, ...] = ()
     least_radius = 0.0
     # Whether a key holds many items.
     multi = False

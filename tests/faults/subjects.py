@@ -82,6 +82,25 @@ class Vectors(Codes):
         return math.sqrt(sum((x - y) ** 2 for x, y in zip(a, b, strict=True)))
 
 
+class Sets(Codes):
+    approximately = MappingProxyType({"recall": 0.9, "k": 3})
+    exact_methods = ("scan", "prefix")
+
+    def open(self, store, name=NAME):
+        return store.sets(name)
+
+    def item(self, number):
+        """All share a member, so that each is a hit for every query."""
+        return frozenset([-1, *scrambled(number % 16, 5), *scrambled(number, 2)])
+
+    def distance(self, a, b):
+        return len(a ^ b) / len(a | b)
+
+    def tune(self, index):
+        """There is nothing to tune. Compacting rewrites the index, as a tuning does."""
+        index.compact()
+
+
 def city_blocks(a, b):
     return sum(abs(x - y) for x, y in zip(a, b, strict=True))
 
@@ -106,9 +125,12 @@ SUBJECTS = {
     "multi": MultiCodes(16, text_keys=True),
     "vectors": Vectors(),
     "objects": Objects(text_keys=True),
+    "sets": Sets(),
 }
 CODES = SUBJECTS["codes"]
 every_subject = pytest.mark.parametrize("subject", SUBJECTS.values(), ids=SUBJECTS)
+_TUNED = {name: subject for name, subject in SUBJECTS.items() if name != "sets"}
+every_tuned_subject = pytest.mark.parametrize("subject", _TUNED.values(), ids=_TUNED)
 
 
 def add(subject, target, numbers, replace=False):
