@@ -36,6 +36,7 @@ _QUERIES_PER_CALL = _PILOT_QUERIES = 64
 # A rung's margin gives a usual query the rung's beam. Every query gets this share of its spare
 # part.
 _FIXED_SHARE = 0.25
+_NEAR_COPY_SHARE = 0.1
 
 
 class _Samples(NamedTuple):
@@ -56,6 +57,18 @@ def held_out(distinct: int, items: GraphItems, rng: np.random.Generator) -> np.n
     """Which of so many distinct rows are to be the samples."""
     count = min(max(SAMPLES.values()), int(_LARGEST_SHARE_HELD * distinct))
     return rng.choice(distinct, count if items.queries is None else 0, replace=False)
+
+
+def near_copy_reach(
+    graph: Graph, items: GraphItems, distinct: np.ndarray, rng: np.random.Generator
+) -> float:
+    """Neighbours within this reach are far nearer than usual, so few samples have any."""
+    rank = min(SAMPLES)
+    queries = items.as_queries(rng.choice(distinct, 4 * _PILOT_QUERIES))
+    work = _walker(graph, items, rank, 4 * rank, 0.0).search(queries)[1]
+    reaches = work[:, REACH].view(np.float64)
+    reaches = reaches[np.isfinite(reaches)]
+    return _NEAR_COPY_SHARE * float(np.quantile(reaches, 0.2)) if len(reaches) else 0.0
 
 
 def calibrate(

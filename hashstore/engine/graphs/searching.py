@@ -47,17 +47,18 @@ class Context(NamedTuple):
 @per_segments()
 def graphs_of(view: View, codes_of: Callable[[View], np.ndarray] | None) -> list[Graph]:
     """The graphs over the first rows, up to the first segment that has none or a damaged one."""
-    found = []
+    found: list[Graph] = []
     with contextlib.suppress(CorruptionError):
         for entry in view.stored_segments.value.entries:
             tables = view.graph_tables(entry)
-            for table, (start, _) in zip(
-                tables, spans(entry.start, entry.stop, entry.graphs), strict=True
-            ):
-                found.append(Graph.load(table.words, start, codes_of and codes_of(view)[start:]))
-                advise([table.words], Advice.HUGE)
             if not tables:
                 break
+            starts = (start for start, _ in spans(entry.start, entry.stop, entry.graphs))
+            found += [
+                Graph.load(table.words, start, codes_of and codes_of(view)[start:])
+                for table, start in zip(tables, starts, strict=True)
+            ]
+            advise([table.words for table in tables], Advice.HUGE)
     return found
 
 

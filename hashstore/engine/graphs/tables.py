@@ -54,9 +54,15 @@ def _built(given: Callable[[], GraphItems]) -> np.ndarray:
     arrays |= {"edges": base, "upper edges": edges.upper, "upper nodes": upper_nodes}
     arrays |= {"upper codes": codes[upper_nodes], "entries": edges.entries}
     facts = {"distinct": len(distinct), "lengths": list(lengths)}
+
     # Copies would hide the misses among distinct rows, so the trial follows none.
-    trial = Graph(arrays | {"edges": without_some}, facts | {"distinct": len(firsts)}, 0, codes)
-    calibrations = calibrating.calibrate(trial, items, distinct, distinct[held_out], rng)
+    def trial() -> Graph:
+        return Graph(arrays | {"edges": without_some}, facts | {"distinct": len(firsts)}, 0, codes)
+
+    if lengths[2] >= 0:  # Under inner product there is no such thing as a small distance.
+        reach = calibrating.near_copy_reach(trial(), items, distinct, rng)
+        facts["lengths"] = [*lengths[:2], max(lengths[2], reach)]
+    calibrations = calibrating.calibrate(trial(), items, distinct, distinct[held_out], rng)
     return table_words(arrays, facts, calibrations)
 
 

@@ -201,11 +201,10 @@ def _search_part(
     gap = estimate_in(room.beam[max(size - 1, 0)]) - reach
     array_in(work, GAP, 1, np.float64)[0] = gap / math.sqrt(max(reach, effort.least_reach, 1e-30))
     allowance = _LEAST_ERRORS + _ERRORS_PER_DOUBLING * math.log2(max(size / plan.rank, 1.0))
-    if _measure(query, graph, room.beam[:size], allowance, choice.has_copies):
-        return reach
+    _measure(query, graph, room.beam[:size], allowance, choice.has_copies)
     limit = as_estimate(query.items, graph, nearest.limit, nearest.query_square)
-    is_copy = limit == 0 and query.items.metric != HAMMING
-    return np.inf if limit < graph.resolution and not is_copy else reach
+    # Among near-copies the edges and the estimates are a matter of chance. Exact copies are listed.
+    return np.inf if limit < graph.resolution and limit != 0 else reach
 
 
 @routine

@@ -47,7 +47,9 @@ class Worker:
             raise CompileError("it is not at the top level of a module whose source is installed")
         function = kernel.name.removeprefix(f"{kernel.module}.")
         request = pickle.dumps((kernel.module, function, kernel.source, digest, self.level))
-        # A process that has been idle may have ended by itself.
+        # A process that has been idle may have ended by itself. Writing to it can raise SIGPIPE.
+        if self._process and self._process.poll() is not None:
+            self.close()
         reply = (self._process and self._ask(request)) or self._ask(request)
         if not isinstance(reply, Image):
             raise CompileError(reply or "the compiler's process ended without an answer")

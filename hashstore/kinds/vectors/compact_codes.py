@@ -110,11 +110,8 @@ class Coder(NamedTuple):
         errors = _squares(rebuilt * steps - coordinates)
         # A row that lies almost wholly outside the axes would otherwise have a huge step.
         usual = squares / np.maximum(products, 1e-30)
-        terms = (
-            squares
-            if space.metric != "ip"
-            else -2 * centred @ (self.mean * self.scale).astype(np.float32)
-        )
+        mean = (self.mean * self.scale).clip(-LARGEST_COORDINATE, LARGEST_COORDINATE)
+        terms = squares if space.metric != "ip" else -2 * centred @ mean.astype(np.float32)
         trailer = np.stack([terms, np.minimum(usual, _LARGEST_STRETCH * steps[:, 0])], axis=1)
 
         planes = digits.astype(np.uint8).reshape(len(vectors), -1, 2, 4 * LINE_WORDS)

@@ -78,7 +78,8 @@ class VectorItems:
             "codes": codes,
         }
         # Under inner product an estimate is not a distance, and says nothing of how near rows are.
-        resolution = -math.inf if space.metric == "ip" else _UNRESOLVED * float(np.median(errors))
+        resolution = max(_UNRESOLVED * float(np.median(errors)), len(used) / float(stretch) ** 2)
+        resolution = -math.inf if space.metric == "ip" else resolution
         return Encoded(
             points.view(np.int32), norms, codes, stored, (coder.scale, coder.length, resolution)
         )
