@@ -21,7 +21,10 @@ class BuildWithKernels(build_py):
             module.unlink()
         super().run()
         command = [sys.executable, "-B", "-m", "hashstore.kernels.runtime.building"]
-        if subprocess.call(command, cwd=self.build_lib):
+        # Named outright, since PYTHONSAFEPATH would keep the working folder off the path.
+        paths = [os.path.abspath(self.build_lib), *filter(None, [os.environ.get("PYTHONPATH")])]
+        environment = os.environ | {"PYTHONPATH": os.pathsep.join(paths)}
+        if subprocess.call(command, cwd=self.build_lib, env=environment):
             if os.environ.get("HASHSTORE_BUILD_LEVELS"):
                 sys.exit("error: cannot compile the kernels that HASHSTORE_BUILD_LEVELS asks for")
             logging.warning("warning: kernels that are not in the wheel will compile at first use")

@@ -20,6 +20,7 @@ embeddings = (
     rng.integers(-9, 10, (6000, 6)) @ rng.integers(-9, 10, (6, 96))
     + rng.integers(-3, 4, (6000, 96))
 ).astype("f4") / 256
+texts = [" ".join(map(str, words)) for words in rng.integers(0, 6, (600, 9))]
 
 
 def manhattan(first, second):
@@ -49,6 +50,8 @@ with hashstore.open(path) as store:
             store.vectors(metric, 96, metric=metric).index_fields("part")
             store[metric].add_many(embeddings, payloads=[{"part": i % 5} for i in range(6000)])
             store[metric].tune(recall=0.8, method="cells")
+        store.vectors("graph", 96, approximate=True).add_many([*embeddings, *-embeddings])
+        store.sets("texts", words=2).add_many(texts)
         store.codes("sets", 200, metric="tanimoto").add_many(codes[200])
         store.objects("points", manhattan).add_many(points)
         store.objects("points", manhattan).tune(recall=0.8, k=1, method="dbh", pivots=16)
@@ -65,6 +68,9 @@ with hashstore.open(path) as store:
         show_searches(store[metric], embeddings[:40], method="bounds")
         show_searches(store[metric], embeddings[:40], where={"part": {"$gte": 2}})
         show_searches(store[metric], embeddings[:40], recall=0.8, method="cells")
+    show_searches(store["graph"], embeddings[:40] + 1 / 256, recall=0.8, method="graph")
+    show_searches(store["texts"], texts[:40], k=7)
+    show("text pairs", sorted(store["texts"].pairs(0.5)))
     show("vector pairs", sorted(store["cosine"].pairs(0.01)))
     show_searches(store["sets"], codes[200][:40], k=7)
     show("Tanimoto pairs", sorted(store["sets"].pairs(0.1)))

@@ -5,6 +5,7 @@ import pytest
 from faults.subjects import generation_of
 
 import hashstore
+from hashstore.cli import main
 from hashstore.engine.graphs import building, calibrating, items, stored, tables
 
 ROWS, DIM, TOPICS = 12_000, 48, 12
@@ -279,3 +280,43 @@ def test_check_finds_a_wrong_graph_and_searches_stay_in_bounds(tmp_path, monkeyp
 
         assert "does not match the rows" in index.check().problems[0]
         assert index.search_many(drawn(50, 2)[0], recall=0.9).keys.max() < len(index)
+
+
+def test_a_report_says_when_the_given_queries_are_too_few(store):
+    index = store.vectors("v", DIM)
+    index.add_many(drawn(items.FEWEST_ROWS, 1)[0])
+    report = index.tune(recall=0.9, method="graph", queries=drawn(3, 2)[0])
+    assert "stay exact" in report.message and "there were 3" in report.message
+    assert index.search(drawn(1, 3)[0][0], recall=0.9).stats.method != "graph"
+
+
+def test_the_promise_holds_among_near_copies(store):
+    rng, vectors = np.random.default_rng(0), drawn(items.FEWEST_ROWS, 1)[0]
+    groups = [(size, spread) for size in (30, 100, 300) for spread in (0.01, 0.04, 0.12)]
+    centres, start = vectors[-len(groups) :], 0
+    for centre, (size, spread) in zip(centres, groups, strict=True):
+        vectors[start : start + size] = centre + spread * rng.normal(size=(size, DIM))
+        start += size
+    index = store.vectors("v", DIM, approximate=True)
+    index.add_many(vectors)
+
+    for centre, (_, spread) in zip(centres, groups, strict=True):
+        queries = (centre + spread * rng.normal(size=(20, DIM))).astype(np.float32)
+        found = index.search_many(queries, recall=0.95)
+        assert recall_of(found, distances(queries, vectors, "l2"), 10) >= 0.95
+    assert walked_share(index.search_many(drawn(100, 2)[0], recall=0.9)) > 0.9
+
+
+def test_the_shell_asks_for_a_graph(tmp_path, capsys):
+    np.save(tmp_path / "v.npy", drawn(items.FEWEST_ROWS, 1)[0])
+    (tmp_path / "texts.csv").write_text("text\none two three\n")
+    store = str(tmp_path / "store")
+
+    assert main(["add", store, "v", str(tmp_path / "v.npy"), "--approximate"]) == 0
+    texts = [str(tmp_path / "texts.csv"), "--encode=shingles", "--approximate"]
+    assert main(["add", store, "t", *texts]) != 0
+
+    assert "is for vectors, and for codes" in capsys.readouterr().err
+    with hashstore.open(store) as opened:
+        assert opened.names() == ["v"]
+        assert opened["v"].search(drawn(1, 2)[0][0], recall=0.8).stats.method == "graph"

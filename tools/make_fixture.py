@@ -1,6 +1,6 @@
 """Writes the stored fixture of the current format, which every later release must open.
 
-    python tools/make_fixture.py [tests/fixtures/format-2.tar.xz]
+    python tools/make_fixture.py [tests/fixtures/format-3.tar.xz]
 
 The archive holds a store, and `expected.txt`: a Python literal of what was put in it, kept apart
 from the library. Keys, items and payloads are the same on every run; directory names and what a
@@ -23,11 +23,13 @@ from uuid import UUID
 import numpy as np
 
 import hashstore
+from hashstore.engine.graphs import items as graph_items
 from hashstore.engine.upkeep import merge_policy
+from hashstore.kinds.codes import graphs as code_graphs
+from hashstore.kinds.vectors import graphs as vector_graphs
+from hashstore.storage import table_files
 from hashstore.storage.seal import FORMAT
 
-# Segments are short here, so that the archive is small. The format does not depend on it.
-SEGMENT_ROWS = 128
 PAYLOADS = [
     None,
     {"year": 2019, 7: [1.5, True, None]},
@@ -35,6 +37,7 @@ PAYLOADS = [
     np.arange(6, dtype=np.int16).reshape(2, 3),
     None,
     {"year": 2020, "day": date(2020, 2, 29), "tags": ["sea", "sun"], "id": UUID(int=7)},
+    {"place": {"city": "Oulu", "height": Decimal("14.5")}},
     [datetime(2020, 1, 2, 3, 4), datetime(2020, 1, 2, tzinfo=UTC), Decimal("1.50")],
 ]
 KEYS: dict[str, Callable[[int], Any]] = {
@@ -63,6 +66,11 @@ def point(number: int, dim: int) -> list[int]:
     return (noise(-1 - number % 40, dim) // 2 + noise(number, dim) // 16 + 1).tolist()
 
 
+def text(number: int) -> str:
+    words = noise(-1 - number % 40, 12) + (noise(number, 12) < 40)
+    return " ".join(f"{'wörd' if word % 2 else 'Term'}{word}" for word in words)
+
+
 class Recipe(NamedTuple):
     kind: str
     settings: dict[str, Any]
@@ -89,6 +97,11 @@ RECIPES = {
     "lattice": Recipe("vectors", {"dim": 16, "dtype": "uint8"}, "scattered", tuned("lattice", k=3)),
     "bounds": Recipe("vectors", {"dim": 16}, "counting", {"method": "bounds"}, fields=("year",)),
     "cells": Recipe("vectors", {"dim": 16, "metric": "ip"}, "counting", tuned("cells", k=3)),
+    "graph": Recipe("vectors", {"dim": 16, "approximate": True}, "counting"),
+    "code graph": Recipe("codes", {"bits": 128, "approximate": True}, "counting"),
+    "words": Recipe("sets", {"words": 2}, "text", fields=("year", "place.city")),
+    "characters": Recipe("sets", {"characters": 3}, "counting", compacted=False),
+    "members": Recipe("sets", {}, "scattered"),
     "objects": Recipe("objects", {"version": "1"}, "text", compacted=False),
     "dbh": Recipe("objects", {}, "counting", tuned("dbh", k=1, pivots=12)),
 }
@@ -114,6 +127,8 @@ class Filler:
         settings = self._recipe.settings
         if self._recipe.kind == "codes":
             return code(number, settings["bits"])
+        if self._recipe.kind == "sets":
+            return text(number) if settings else [*text(number).split(), number % 3, b"\xff"]
         return point(number, settings["dim"]) if "dim" in settings else tuple(point(number, 3))
 
     def add(self, numbers: range, replace: bool = False) -> None:
@@ -136,6 +151,8 @@ class Filler:
         """Leaves a segment from before any compaction, another, a tail and a journal."""
         self.index.index_fields(*self._recipe.fields)
         self.add(range(480))
+        if "approximate" in self._recipe.settings:
+            self.add(range(1000, 1400))
         self.delete(range(3, 480, 17))
         if self._recipe.compacted:
             self.index.compact()
@@ -150,8 +167,17 @@ class Filler:
         self.delete(range(100, 101))
 
 
+def as_if_large() -> None:
+    """Give few rows what many get, so that the archive is small. The format stays the same."""
+    merge_policy.SHORTEST_SEGMENT = 128
+    graph_items.FEWEST_ROWS = 512
+    table_files.SMALLEST_BYTES = 64 << 10
+    vector_graphs.exact_cost = lambda space: 500.0
+    code_graphs._exact_cost = lambda count, words: 500.0 * count
+
+
 def make(archive: Path) -> None:
-    merge_policy.SHORTEST_SEGMENT = SEGMENT_ROWS
+    as_if_large()
     expected = {}
     with tempfile.TemporaryDirectory() as directory:
         root = Path(directory)

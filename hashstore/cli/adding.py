@@ -63,6 +63,8 @@ def add(arguments: Namespace) -> None:
             wanted = [*options.held_types, *(settings.fields or []), *options.field_types]
             fields = list(dict.fromkeys(wanted))
             try:
+                if arguments.approximate:
+                    plumbing.open_index(store, index.kind, index.name, {"approximate": True})
                 if is_new and fields:  # While the index is empty, there is nothing to rewrite.
                     index.index_fields(*fields)
                 if has_videos:

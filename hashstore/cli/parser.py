@@ -242,6 +242,10 @@ def _add(commands: Any) -> None:
         help="or a folder of pictures, text, vPDQ hashes or Parquet (default: standard input)",
     )
     _switch(parser, "--replace", "overwrite items whose keys exist")
+    _switch(
+        parser, "--approximate",
+        "keep a graph, which makes search --recall fast; for vectors and Hamming codes",
+    )  # fmt: skip
     parser.add_argument(
         "--field", type=_field, action="append", default=[], metavar="NAME:TYPE",
         help=f"index a column for --where, as one of {', '.join(_FIELD_TYPES)}; may be repeated",

@@ -26,6 +26,7 @@ from common import figure, note, print_machine, print_table, seconds
 import hashstore
 
 ROUND = 250
+ORDERED = ", keys in order"
 _rng = np.random.default_rng(0)
 
 
@@ -219,11 +220,16 @@ def measure(folder: Path, stored: int, calls: int) -> None:
         times = np.sum([[spread(index, count, n) for n in (workers, 1)] for _ in range(4)], axis=0)
         report(f"`add` from {name}", times[0] / 4 / count, "one", times[1] / 4 / count, target)
 
-    for size in (100, 10_000):
-        batches = [(records(size),) for _ in range(5 * calls // size or 1)]
+    numbers = itertools.count()
+
+    def in_order(count: int) -> list[tuple[int, str, dict]]:
+        return [(code, f"x/{next(numbers):016x}.jpg", own) for code, _, own in records(count)]
+
+    for size, make, how in ((100, records, ""), (10_000, records, ""), (10_000, in_order, ORDERED)):
+        batches = [(make(size),) for _ in range(5 * calls // size or 1)]
         works = [lambda some, side=side: add_together(side, some) for side in (index, peer)]
         ours, theirs = (t.mean() / size for t in in_turns(works, [batches, batches], 1))
-        report(f"`add` in a transaction of {size:,}", ours, "sqlite3", theirs, "4")
+        report(f"`add` in a transaction of {size:,}{how}", ours, "sqlite3", theirs, "4")
 
     assert index.check().ok
     store.close()

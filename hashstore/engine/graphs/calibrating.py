@@ -14,15 +14,16 @@ from typing import NamedTuple
 import numpy as np
 
 from hashstore.engine.graphs import walking
-from hashstore.engine.graphs.items import HIGHEST_RECALL, GraphItems
+from hashstore.engine.graphs.items import FEWEST_ROWS, HIGHEST_RECALL, GraphItems
 from hashstore.engine.graphs.stored import Calibration, Graph
 from hashstore.engine.search.request import Answers, Request, even_spans
 from hashstore.engine.search.selection import Selection
 from hashstore.engine.tuning.calibration import Measurements, Schedule, far_recalls, left_out_counts
-from hashstore.engine.tuning.fitting import recalls
+from hashstore.engine.tuning.fitting import Goal, fewest_queries, recalls
 from hashstore.interrupts import pause_point
 from hashstore.kernels.graph.structs import GAP, MOST_K, REACH, WIDEST_BEAM
 from hashstore.kernels.vectors.structs import CANDIDATES
+from hashstore.reports import TuneReport
 
 # Each k that is calibrated, and its samples. The recall of a larger k varies less between queries.
 SAMPLES = {10: 2400, 20: 1200, 50: 700, MOST_K: 600}
@@ -51,6 +52,22 @@ class _Samples(NamedTuple):
     def truth(self, chosen: np.ndarray, k: int) -> Answers:
         found = self.nearest[chosen, :k].ravel(), self.distances[chosen, :k].ravel()
         return Answers(*found, np.full(len(chosen), k), np.zeros((len(chosen), 4), np.int64))
+
+
+def report(goal: Goal, queries: np.ndarray | None) -> TuneReport:
+    sample = "stored items" if queries is None else "the given queries"
+    covered = f"any recall up to {HIGHEST_RECALL} and k up to {MOST_K}"
+    message = f"Built a graph for {covered}, calibrated on {sample}."
+    if queries is not None and len(queries) < (fewest := fewest_queries(goal.recall)):
+        message += (
+            f" Searches at this recall stay exact: it takes at least {fewest:,} queries to"
+            f" assure it, and there were {len(queries):,}."
+        )
+    if goal.rows < FEWEST_ROWS:
+        message = f"Searches are exact until there are {FEWEST_ROWS:,} rows. A graph is then built."
+    return TuneReport(
+        "graph", f"{message} The recall below is the one asked for.", recall=goal.recall
+    )
 
 
 def held_out(distinct: int, items: GraphItems, rng: np.random.Generator) -> np.ndarray:

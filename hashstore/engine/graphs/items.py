@@ -9,7 +9,6 @@ import numpy as np
 from hashstore.engine.search.request import NO_LIMIT, Answers, Request
 from hashstore.errors import InputError
 from hashstore.kernels.graph.structs import MOST_K
-from hashstore.reports import TuneReport
 from hashstore.storage.snapshot import Snapshot
 
 if TYPE_CHECKING:
@@ -36,17 +35,6 @@ def require_possible(goal: Goal) -> None:
         raise InputError(
             f"method='graph' needs a recall of at most {HIGHEST_RECALL}, and k at most {MOST_K}"
         )
-
-
-def report(goal: Goal, has_queries: bool) -> TuneReport:
-    sample = "the given queries" if has_queries else "stored items"
-    covered = f"any recall up to {HIGHEST_RECALL} and k up to {MOST_K}"
-    message = f"Built a graph for {covered}, calibrated on {sample}."
-    if goal.rows < FEWEST_ROWS:
-        message = f"Searches are exact until there are {FEWEST_ROWS:,} rows. A graph is then built."
-    return TuneReport(
-        "graph", f"{message} The recall below is the one asked for.", recall=goal.recall
-    )
 
 
 class Encoded(NamedTuple):

@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 from hashstore import forking
+from hashstore.errors import StorageError
 from hashstore.kernels.runtime import caching, calling, image, levels, sources
 from hashstore.kernels.runtime.image import Image
 from hashstore.kernels.runtime.levels import Level
@@ -66,6 +67,11 @@ class Kernel:
 
     def loaded(self) -> Loaded:
         if not self._results:
+            # A new release's kernel would misread the structs that this one's Python makes.
+            if sources.were_replaced():
+                raise StorageError(
+                    "hashstore was installed again while this process ran; restart it"
+                )
             self.adopt(self.from_disk() or _runtime("first_use").compile_and_load(self))
         return self._results[0]
 

@@ -22,6 +22,22 @@ _LEFT_OUT = {os.path.join(RUNTIME, name) for name in ("loading.py", "levels.py",
 _LOADER: Any = __spec__.loader
 
 
+def _stamp() -> tuple[int, int] | None:
+    try:
+        status = os.stat(os.path.join(RUNTIME, "sources.py"))
+    except OSError:
+        return None
+    return status.st_size, status.st_mtime_ns
+
+
+_STAMP_AT_IMPORT = _stamp()
+
+
+def were_replaced() -> bool:
+    """Whether the package has been installed again, or removed, since this process imported it."""
+    return _stamp() != _STAMP_AT_IMPORT
+
+
 def read(path: str) -> bytes | None:
     """A file's content, also if it is in the zip archive that the package is in."""
     try:

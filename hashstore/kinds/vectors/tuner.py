@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hashstore.engine.graphs import calibrating
 from hashstore.engine.graphs import items as graphs
 from hashstore.engine.progress import progress_bar
 from hashstore.engine.rows import rows
@@ -97,9 +98,7 @@ def fit(snapshot: Snapshot, goal: Goal, whole: Scanner, order: Order, progress: 
     else:
         report, chosen = _choose(snapshot, goal, whole, order, progress)
     if may_walk and (noted or chosen.uses_graph):
-        report = dataclasses.replace(
-            graphs.report(goal, order.queries is not None), curves=report.curves
-        )
+        report = dataclasses.replace(calibrating.report(goal, order.queries), curves=report.curves)
     else:
         chosen = dataclasses.replace(chosen, uses_graph=False)
     misfit = 0.0

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hashstore.engine.graphs import calibrating
 from hashstore.engine.graphs import items as graphs
 from hashstore.engine.progress import progress_bar
 from hashstore.engine.rows import rows
@@ -68,7 +69,7 @@ def fit(snapshot: Snapshot, goal: Goal, codes: np.ndarray, options: Options) -> 
             queries = queries[
                 np.random.default_rng(options.seed).permutation(len(queries))[:_MOST_KEPT]
             ]
-        return Fitted(graphs.report(goal, queries is not None), Tuning(queries=queries).model())
+        return Fitted(calibrating.report(goal, queries), Tuning(queries=queries).model())
     if goal.rows < merge_policy.SHORTEST_SEGMENT:
         message = (
             f"Too little data to tune on: {goal.rows:,} codes, where tables begin to help at "
