@@ -11,6 +11,9 @@ from hashstore import kernels
 from hashstore.kernels.hamming.structs import FRACTION_BITS
 from hashstore.kinds.codes import metrics, searcher
 
+# These tests include full codes on purpose.
+pytestmark = pytest.mark.filterwarnings("ignore:a code for index")
+
 SMILES = [
     f"{head}{ring}{tail}"
     for head in ("C", "CC", "OCC", "NC(=O)", "FC(F)(F)", "CN(C)")
