@@ -307,6 +307,7 @@ def _search(commands: Any) -> None:
         parser, "--containment",
         "for sets and shingles: the distance is the share of the query that an item lacks",
     )  # fmt: skip
+    option("--group-by", metavar="FIELD", help="only the nearest item for each value of a field")
     _switch(parser, "--payloads", "add a column with each payload, as JSON")
     _where(parser)
     _json(parser)
