@@ -62,6 +62,18 @@ def test_filters_apply_before_k_is_filled(filled):
             assert answer(found) == nearest(allowed, query, 5, measure="containment")
 
 
+def test_group_by_gives_the_nearest_of_each_value(store):
+    index = store.sets("sets")
+    index.add_many(SETS, payloads=[{"site": key % 9} for key in range(700)])
+
+    for query in QUERIES[:4]:
+        firsts = {}
+        for hit in nearest(dict(enumerate(SETS)), query, measure="containment"):
+            firsts.setdefault(hit[0] % 9, hit)
+        found = index.search(query, 4, measure="containment", group_by="site")
+        assert answer(found) == list(firsts.values())[:4]
+
+
 def test_a_filter_that_many_rows_pass_is_tested_as_they_are_met(store):
     sets = [frozenset({n % 50, 50 + n % 7, 100 + n}) for n in range(6000)]
     index = store.sets("sets")

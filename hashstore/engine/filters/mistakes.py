@@ -6,12 +6,10 @@ An index of the field proves the mistake, which is then refused. Without one it 
 from __future__ import annotations
 
 import contextlib
-import sys
-import warnings
 from collections.abc import Iterable, Iterator
 from contextvars import ContextVar
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from hashstore.engine.filters.operands import names_of_kinds
 from hashstore.engine.filters.parsing import Filter
@@ -20,6 +18,7 @@ from hashstore.engine.rows import rows
 from hashstore.errors import InputError
 from hashstore.kernels.filters.structs import COMPARABLE_KINDS, OTHER
 from hashstore.storage.snapshot import Snapshot, View, per_generation
+from hashstore.warning import warn
 
 # Payloads are read in growing pages, since the first few nearly always settle it.
 _FIRST_PAGE, _LONGEST_PAGE = 16, 1 << 20
@@ -118,11 +117,7 @@ def _report(snapshot: Snapshot, finding: Finding) -> bool:
 def _warn(finding: Finding) -> bool:
     if (doubt := finding.doubt) is None:
         return False
-    frame: Any = sys._getframe()
-    level = 1
-    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] == "hashstore":
-        frame, level = frame.f_back, level + 1
-    warnings.warn(doubt, UserWarning, stacklevel=level)
+    warn(doubt)
     return True
 
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from hashstore import kernels
 from hashstore.engine.core import Engine
-from hashstore.engine.filters import matching
+from hashstore.engine.filters import matching, mistakes
 from hashstore.engine.filters.parsing import Filter
 from hashstore.engine.joins.involved_rows import ROWS_JOINED_PER_SEARCH
 from hashstore.engine.joins.join import Items, Join, RowPairs, Side
@@ -94,7 +94,7 @@ class Joined(NamedTuple):
 def extent(engine: Engine[JoinableKind], job: Job) -> Extent:
     def read(view: View) -> Extent:
         if job.where is not None:
-            matching.require_known_kinds(view, job.where)
+            mistakes.require_known_kinds(view, job.where)
         distance_type = engine.kind.join(job.radius, 1).distance_type
         return Extent(range(order.next_serial(view)), view.manifest.key_type, distance_type)
 
@@ -175,7 +175,8 @@ def _by_searching(
     held, count = [], 0
     for first in range(0, len(page.items), _QUERIES_AT_ONCE):
         queries = kind.as_queries(page.items[first : first + _QUERIES_AT_ONCE])
-        found = answers_in(view, kind, queries, request, job.where, thread_count(job.threads))
+        with mistakes.collecting():  # The filter was judged in `extent`, with every index's facts.
+            found = answers_in(view, kind, queries, request, job.where, thread_count(job.threads))
         count += len(found.rows)
         if found.counts.max() == request.k or count > MOST_PAIRS:
             return None
