@@ -360,3 +360,11 @@ def test_an_index_that_is_dropped_without_closing_frees_its_files_at_once(tmp_pa
         assert files() is None
     finally:
         gc.enable()
+
+
+def test_a_few_long_texts_get_a_stored_table(store):
+    words = np.random.default_rng(0).integers(10**6, size=(40, 20_000)).astype(str)
+    index = store.sets("books", words=5)
+    index.add_many([" ".join(book) for book in words])
+    assert (settled(index).segments, index.info().tail_rows) == (1, 0)
+    assert index.search(" ".join(words[7, :50]), radius=0, measure="containment").keys == [7]

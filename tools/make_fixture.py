@@ -38,6 +38,7 @@ PAYLOADS = [
     None,
     {"year": 2020, "day": date(2020, 2, 29), "tags": ["sea", "sun"], "id": UUID(int=7)},
     {"place": {"city": "Oulu", "height": Decimal("14.5")}},
+    "text",
     [datetime(2020, 1, 2, 3, 4), datetime(2020, 1, 2, tzinfo=UTC), Decimal("1.50")],
 ]
 KEYS: dict[str, Callable[[int], Any]] = {
@@ -169,7 +170,7 @@ class Filler:
 
 def as_if_large() -> None:
     """Give few rows what many get, so that the archive is small. The format stays the same."""
-    merge_policy.SHORTEST_SEGMENT = 128
+    merge_policy.SHORTEST_SEGMENT, merge_policy.RATIO = 128, 2
     graph_items.FEWEST_ROWS = 512
     table_files.SMALLEST_BYTES = 64 << 10
     vector_graphs.exact_cost = lambda space: 500.0

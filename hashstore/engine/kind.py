@@ -126,6 +126,10 @@ class Kind(ABC):
         """
         return lambda draft: True
 
+    def row_weight(self, snapshot: Snapshot) -> int:
+        """For how many usual rows one of the tail counts. Every commit asks."""
+        return 1
+
     def quick_rows(self, snapshot: Snapshot) -> int:
         """For how many rows tables can be built in a few hundredths of a second."""
         entries = snapshot.stored_segments.value.entries

@@ -90,3 +90,11 @@ def test_a_copy_rebuilds_the_tables_and_turns_the_earlier_release_away(old, rele
     require_right_counts(old)
     assert (fields_in_use(old), old.info().advice) == (list(FIELDS), ())
     assert released("len(index)") == "FormatVersionError"
+
+
+def test_that_release_refuses_the_index_once_it_has_format_3(old, released):
+    old.compact()
+    assert old.info().format == 3
+    calls = "len(index)", "index.get(50)", "index.add(1)", "index.compact()", "index.check()"
+    assert {call: released(call) for call in calls} == dict.fromkeys(calls, "FormatVersionError")
+    assert len(old) == 100

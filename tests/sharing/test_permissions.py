@@ -1,10 +1,12 @@
 """Reading a store that one may not write."""
 
+import functools
 import os
 import shutil
 import tempfile
 from pathlib import Path
 
+import numpy as np
 import pytest
 from faults.subjects import (
     CODES,
@@ -15,6 +17,7 @@ from faults.subjects import (
 from sharing.processes import in_child
 
 import hashstore
+from hashstore.engine.search import running
 from hashstore.storage.opening import LOCK_FILE
 
 NOBODY = 65534
@@ -81,3 +84,29 @@ def test_immutable_changes_no_file(loaded, store):
         assert_matches(CODES, frozen[NAME], loaded[1])
 
     assert {path: path.stat().st_mtime_ns for path in store.path.rglob("*")} == before
+
+
+def test_a_reader_without_locks_notices_that_a_writer_reused_its_pages(tmp_path, monkeypatch):
+    """It reads as on a read-only mount, and is paused in the middle of a search."""
+    codes = np.random.default_rng(0).integers(0, 256, (9, 5000, 8), np.uint8)
+    with hashstore.open(tmp_path) as store:
+        store.codes("c", 64).add_many(codes[0])
+    run, pauses = running._run, iter([codes[1:]])
+
+    def write(batches):
+        with hashstore.open(tmp_path) as store:
+            for batch in batches:
+                store["c"].add_many(batch)
+
+    def paused(*arguments):
+        for batches in pauses:
+            in_child(functools.partial(write, batches))
+        return run(*arguments)
+
+    def read():
+        monkeypatch.setattr(running, "_run", paused)
+        with hashstore.open(tmp_path, immutable=True) as store:
+            found = store["c"].search_many(codes[0], radius=0, method="mih", threads=1)
+        assert found.keys.tolist() == list(range(5000))
+
+    in_child(read)

@@ -123,7 +123,8 @@ def _draw(
         found = items.exact(queries[some], Request(k, math.inf, selection=selection))
         return [found.rows.reshape(-1, k), found.distances.reshape(-1, k)]
 
-    def samples(rows: np.ndarray, distances: np.ndarray, count: int) -> _Samples:
+    def samples(found: list[np.ndarray], count: int) -> _Samples:
+        rows, distances = found
         blocked = rows[:, :count]
         if len(held):  # The upper layer may have one that nothing else leads to.
             blocked = np.column_stack([held[: len(rows)], blocked])
@@ -135,11 +136,11 @@ def _draw(
 
     few = min(math.ceil(_LEFT_OUT_SHARE * max(SAMPLES.values())), len(queries))
     far = neighbours(slice(few), MOST_K + counts[-1])
-    near = (
+    near = [
         np.vstack([a[:, :MOST_K], b])
         for a, b in zip(far, neighbours(slice(few, None), MOST_K), strict=True)
-    )
-    return [samples(*near, 0), *(samples(*far, count) for count in counts)]
+    ]
+    return [samples(near, 0), *(samples(far, count) for count in counts)]
 
 
 def _for_rank(
@@ -156,7 +157,8 @@ def _for_rank(
     # For each group, the latest reach, recall, and recall of the nearest, of each sample.
     latest = [np.zeros((3, count)) for count in counts]
     margins: list[float] = []
-    widths, costs, history = [], [], []
+    costs: list[float] = []
+    widths, history = [], []
     for width in (round(rank * times) for times in _WIDTHS):
         if width > WIDEST_BEAM or (
             costs and costs[-1] > walking.budget(items.exact_cost) * walking.MET_COST / 3

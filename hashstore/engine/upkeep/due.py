@@ -38,7 +38,9 @@ def is_due(snapshot: Snapshot, kind: Kind, auto_compact: bool) -> bool:
     tail_start, is_untidy = _state(snapshot, kind.wants_graphs(snapshot))
     return (
         is_untidy
-        or merge_policy.tail_is_due(manifest.rows - tail_start, manifest.rows)
+        or merge_policy.tail_is_due(
+            manifest.rows - tail_start, manifest.rows, kind.row_weight(snapshot)
+        )
         or (auto_compact and manifest.dead_rows > 0 and _wants_compacting(snapshot))
         or kind.refit(snapshot, False) is not None
     )
@@ -66,7 +68,9 @@ def next_job(
         is_quick = live <= allowed and dead_and_live_bytes(snapshot)[1] <= QUICK_BYTES
         if is_quick or live <= in_proportion:
             return Job("compaction", live, partial(rewrite, files, kind, upgrade=False))
-    span = merge_policy.next_segment(sizes, manifest.rows - snapshot.tail_start, allowed)
+    span = merge_policy.next_segment(
+        sizes, manifest.rows - snapshot.tail_start, allowed, kind.row_weight(snapshot)
+    )
     if settles and merge_policy.is_unsettled(sizes, manifest.rows):
         span = 0, manifest.rows
     start = _first_outdated_row(snapshot, kind.wants_graphs(snapshot))

@@ -18,8 +18,9 @@ ROWS_PER_ROW_WRITTEN = 4
 _FEWEST_ROWS_SETTLED, _UNSETTLED_SHARE = 1 << 14, 1 / 32
 
 
-def tail_is_due(tail: int, rows: int) -> bool:
-    return tail >= max(SHORTEST_SEGMENT, min(rows >> 8, LONGEST_TAIL))
+def tail_is_due(tail: int, rows: int, weight: int = 1) -> bool:
+    """A row counts as `weight` usual ones."""
+    return tail * weight >= max(SHORTEST_SEGMENT, min(rows >> 8, LONGEST_TAIL))
 
 
 def even_split(rows: int) -> int:
@@ -27,13 +28,17 @@ def even_split(rows: int) -> int:
     return -(-rows // -(-rows // MAX_SEGMENT_ROWS))
 
 
-def next_segment(sizes: Sequence[int], tail: int, allowed: int) -> tuple[int, int] | None:
+def next_segment(
+    sizes: Sequence[int], tail: int, allowed: int, weight: int = 1
+) -> tuple[int, int] | None:
     """The rows `(start, stop)` of the segment to build next, in place of any that it covers."""
     indexed, limit = sum(sizes), min(allowed, MAX_SEGMENT_ROWS)
-    is_due = tail_is_due(tail, indexed + tail)
+    is_due = tail_is_due(tail, indexed + tail, weight)
     if is_due and tail > limit:
         return (
-            (indexed, indexed + min(even_split(tail), limit)) if limit >= SHORTEST_SEGMENT else None
+            (indexed, indexed + min(even_split(tail), limit))
+            if limit * weight >= SHORTEST_SEGMENT
+            else None
         )
     chosen = later = tail if is_due else 0
     for size in reversed(sizes):

@@ -172,7 +172,8 @@ class Copy:
     def index_tail(self, progress: bool = False, however_short: bool = False) -> None:
         snapshot = self._target.latest()
         start, total = snapshot.tail_start, snapshot.manifest.rows
-        if not however_short and not merge_policy.tail_is_due(total - start, total):
+        weight = self._kind.row_weight(snapshot)
+        if not however_short and not merge_policy.tail_is_due(total - start, total, weight):
             return
         with progress_bar(progress, "building tables", total - start) as advance:
             while start < total:

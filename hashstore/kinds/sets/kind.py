@@ -30,7 +30,7 @@ _USUAL_PARTS = 48
 # Measuring this many new rows is quicker than building a table for them.
 _MOST_ROWS_SCANNED = 32
 # Records of this size hold at most two million members.
-_QUICK_RECORD_BYTES = 16 << 20
+_QUICK_RECORD_BYTES, _USUAL_RECORD_BYTES = 16 << 20, 2048
 
 
 class SetKind(JoinableKind):
@@ -91,6 +91,11 @@ class SetKind(JoinableKind):
             layout = [list(part.shape) for part in planned]
         builders = (partial(parts.table_of, sets, part) for part in _laid_out(start, layout))
         return SegmentPlan(layout, list(map(PlainSource, builders)))
+
+    def row_weight(self, snapshot: Snapshot) -> int:
+        """Each process builds the tail's table for itself, so a few long texts make a long tail."""
+        size = snapshot.array(records.BYTES).size
+        return max(size // (_USUAL_RECORD_BYTES * max(snapshot.manifest.rows, 1)), 1)
 
     def quick_rows(self, snapshot: Snapshot) -> int:
         size = max(snapshot.array(records.BYTES).size, 1)

@@ -93,7 +93,7 @@ class VectorItems:
             digits = [own[:, :-TRAILER_WORDS].view(np.uint8) for own in (found, expected)]
             trailers = [own[:, -TRAILER_WORDS:].view(np.float32) for own in (found, expected)]
             if (digits[0] != digits[1]).mean(axis=1).max() > 0.25 or not np.allclose(
-                *trailers, 0.2, 1e-3
+                trailers[0], trailers[1], 0.2, 1e-3
             ):
                 return False
         return True

@@ -128,7 +128,7 @@ class Model:
     def next_order(self) -> Order:
         """The order for upkeep to carry out, under which no call that works now will raise."""
         method = self.approximation and self.approximation.method.name
-        chosen = [method, self.outliner and "bounds", self.uses_graph and "graph"]
+        chosen = [method, "bounds" if self.outliner else None, "graph" if self.uses_graph else None]
         order = self.order._replace(served=sorted({*self.order.served, *filter(None, chosen)}))
         return order._replace(method=method) if method == "qsrank" else order  # `rank` needs it.
 
