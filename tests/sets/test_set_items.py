@@ -121,6 +121,8 @@ def test_members_keep_their_types_in_any_collection(store):
         ({}, [], "is empty"),
         ({}, [1.5], "member that is float"),
         ({}, [True], "member that is bool"),
+        ({}, np.array([3], "datetime64[ns]"), "member that is datetime64"),
+        ({}, [np.timedelta64(3, "ns")], "member that is timedelta64"),
         ({}, [2**64], "over 64 bits"),
         ({}, {"a": 2}, "values would be lost"),
         ({}, range(10**15), "limit of 10,000,000 members"),
@@ -181,3 +183,27 @@ def test_a_table_of_an_index_can_be_added_to_another(store, split, items):
         copy = store.sets(name, **split)
         copy.add_table(table)
         assert list(copy.records()) == list(index.records())
+
+
+def test_generators_of_members_are_read_before_the_next_item_is_asked_for(store):
+    index, words = store.sets("sets"), [f"word {n * n}" for n in range(50)]
+    expected = [{word[at : at + 2] for at in range(len(word) - 1)} for word in words]
+
+    def bigrams():
+        return ((word[at : at + 2] for at in range(len(word) - 1)) for word in words)
+
+    index.add_many(bigrams())
+
+    assert [record.item for record in index.records()] == expected
+    assert index.search_many(bigrams(), 1).keys.tolist() == list(map(expected.index, expected))
+    with pytest.raises(InputError, match="item 50 is empty"):
+        index.add_many(itertools.chain(bigrams(), [iter([])]))
+
+
+def test_a_data_frame_is_never_read_as_its_column_labels(store):
+    frame, index = pytest.importorskip("pandas").DataFrame({"tag": ["a", "b"]}), store.sets("sets")
+
+    with pytest.raises(InputError, match="give one of its columns"):
+        index.add(frame)
+
+    assert index.get(index.add(frame["tag"])).item == {"a", "b"}

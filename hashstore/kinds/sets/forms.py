@@ -8,8 +8,8 @@ from __future__ import annotations
 
 import unicodedata
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping, Sequence, Sized
-from itertools import islice, repeat
+from collections.abc import Iterable, Iterator, Mapping, Sized
+from itertools import chain, islice, repeat
 from typing import Any
 
 import mmh3
@@ -18,9 +18,10 @@ import numpy as np
 
 from hashstore import kernels
 from hashstore.engine.rows import codec
-from hashstore.engine.rows.feeds import Feed
+from hashstore.engine.rows.feeds import Feed, is_lazy
 from hashstore.engine.search.workspaces import Pool
 from hashstore.errors import InputError
+from hashstore.io.columns import is_column
 from hashstore.kernels.sets.structs import COUNT_BYTES
 
 # The most characters of a text, or members of a set.
@@ -54,6 +55,10 @@ _workspaces = Pool(_Workspace)
 class Form(ABC):
     """What an item of one index is."""
 
+    # Whether an item may be a generator. That often uses the variables of the one that yields it,
+    # so it must be read before the next item is asked for.
+    takes_generators = False
+
     def one(self, item: Any, noun: str) -> tuple[bytes, bytes]:
         try:
             (packed,), (kept,) = self._encoded([item])
@@ -64,18 +69,21 @@ class Form(ABC):
     def pieces(self, items: Any, noun: str, plural: str) -> Iterator[Encoded]:
         """Pieces start small, since nothing is known of the size of the items."""
         feed, count = Feed(items, plural), 16
-        while len(values := feed.take(count)):
+        is_one_by_one = self.takes_generators and is_lazy(items) and not is_column(items)
+        while len(values := feed.take(1 if is_one_by_one else count)):
+            first = feed.taken - len(values)
+            if is_one_by_one:
+                values = chain(values, chain.from_iterable(map(feed.take, repeat(1, count - 1))))
             try:
                 packed, kept = self._encoded(values)
             except _Refused as refusal:
-                position = feed.taken - len(values) + refusal.args[0]
-                raise InputError(f"{noun} {position} {refusal.args[1]}") from None
+                raise InputError(f"{noun} {first + refusal.args[0]} {refusal.args[1]}") from None
             yield packed, kept
             fitting = _BYTES_PER_PIECE * len(kept) // sum(map(len, kept))
             count = max(min(fitting, 8 * count, _ITEMS_PER_PIECE), 1)
 
     @abstractmethod
-    def _encoded(self, items: Sequence[Any]) -> Encoded: ...
+    def _encoded(self, items: Iterable[Any]) -> Encoded: ...
 
     @abstractmethod
     def decoded(self, kept: bytes | memoryview) -> Any:
@@ -86,7 +94,7 @@ class Texts(Form):
     def __init__(self, run: int, by_words: bool) -> None:
         self._run, self._by_words = run, by_words
 
-    def _encoded(self, items: Sequence[Any]) -> Encoded:
+    def _encoded(self, items: Iterable[Any]) -> Encoded:
         kept, folded = [], []
         for position, text in enumerate(items):
             if not isinstance(text, str):
@@ -109,7 +117,7 @@ class Texts(Form):
             ends,
         )
         if wordless >= 0:
-            shown = repr(str(items[wordless])[:40])
+            shown = repr(self.decoded(kept[wordless])[:40])
             raise _Refused(wordless, f"has no words ({shown}), so it is like nothing; leave it out")
         return _taken_from(space, ends), kept
 
@@ -118,7 +126,9 @@ class Texts(Form):
 
 
 class Collections(Form):
-    def _encoded(self, items: Sequence[Any]) -> Encoded:
+    takes_generators = True
+
+    def _encoded(self, items: Iterable[Any]) -> Encoded:
         kept, digests = [], []
         pack = msgpack.Packer(unicode_errors="surrogatepass").pack
         for position, item in enumerate(items):
@@ -188,12 +198,14 @@ def _distinct_members(item: Any, position: int) -> list[str | bytes | int]:
         )
     if isinstance(item, Mapping):
         raise _Refused(position, f"is a {_named(item)}, whose values would be lost; give its keys")
+    if hasattr(item, "columns"):  # It would iterate over their names.
+        raise _Refused(position, f"is a {_named(item)}; give one of its columns")
     try:
         if isinstance(item, bytes | bytearray | memoryview):
             raise TypeError
         is_too_large = isinstance(item, Sized) and len(item) > LARGEST_ITEM
-        if isinstance(item, np.ndarray) and not is_too_large:
-            item = item.tolist()
+        if isinstance(item, np.ndarray) and item.dtype.kind not in "mM" and not is_too_large:
+            item = item.tolist()  # This would turn times into ints.
         each = iter(item)
     except OverflowError:  # A range that is too long even for `len`.
         is_too_large = True
@@ -215,7 +227,7 @@ def _plain(member: Any, position: int) -> str | bytes | int:
         return str.__str__(member)
     if isinstance(member, bytes):
         return bytes(member)
-    if isinstance(member, int | np.integer) and not isinstance(member, bool):
+    if isinstance(member, int | np.integer) and not isinstance(member, bool | np.timedelta64):
         return int(member)
     raise _Refused(position, f"has a member that is {_named(member)}, and not str, bytes or int")
 
