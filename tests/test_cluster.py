@@ -18,6 +18,7 @@ from hashstore import plumbing
 from hashstore.cluster import ShardedIndex, joining, shard, workers
 from hashstore.engine.graphs import setting
 from hashstore.engine.joins import pages
+from hashstore.kinds.vectors.join import VectorJoin
 
 distributed = pytest.importorskip("distributed")
 
@@ -543,6 +544,37 @@ def test_joins_in_small_steps_match_pythons_sets(client, tmp_path, monkeypatch, 
     assert answer(index.search(question, radius=0.3, measure="containment")) == nearest(
         stored, shingles(question, words=2), radius=0.3, measure="containment"
     )
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_a_join_judges_its_filter_once_and_on_all_the_shards(client, paths):
+    index = ShardedIndex(client, paths, "codes", 64)
+    index.add_many(CODES[:300], range(300))
+    with hashstore.open(paths[0]) as first:
+        keys = list(first["codes"])[:2]
+    index.add_many([7, 7], keys, [{"rare": True}] * 2, replace=True)
+
+    assert index.groups(0, where={"rare": True}) == [keys]
+    with pytest.warns(UserWarning, match="no item has a value in field 'misspelt'") as warned:
+        list(index.pairs(0, where={"$or": [{"rare": True}, {"misspelt": 1}]}))
+    assert len(warned) == 1
+
+
+def test_a_page_that_arrives_unaligned_reaches_no_kernel_so(store, monkeypatch):
+    index, points = store.vectors("points", 4), POINTS[:20].astype(np.float32)
+    index.add_many(points)
+    items = np.frombuffer(b"\0" + points.tobytes(), np.float32, offset=1).reshape(20, 4)
+    page, pairs = pages.Page(items, pages.Labels(np.arange(20), np.arange(20))), VectorJoin.pairs
+
+    def checked_pairs(join, left, right):
+        assert right.items.flags.aligned and not items.flags.aligned
+        return pairs(join, left, right)
+
+    monkeypatch.setattr(VectorJoin, "pairs", checked_pairs)
+    job = pages.Job(0.0, 1, None, only_links=False)
+    found = pages.run(plumbing.engine_of(index), job, pages.Step(range(20), page))
+
+    assert len(found.distances) == (points[:, None] == points).all(axis=2).sum()
 
 
 def test_pairs_leave_out_later_items_and_outlast_a_compaction(client, paths):

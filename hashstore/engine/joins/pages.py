@@ -120,6 +120,8 @@ def run(engine: Engine[JoinableKind], job: Job, step: Step) -> Joined | None:
     """The pairs of a step, or None if it must be split."""
     kind, other = engine.kind, step.other
     join = kind.join(job.radius, thread_count(job.threads))
+    if isinstance(other, Page):  # A copy, since arrays from another process may not be aligned.
+        other = Page(other.items[np.arange(len(other.items))], other.labels)
 
     def settle(view: View) -> tuple[Snapshot, RowPairs | list[Side] | None]:
         spans = [_span_of(view, own) for own in step if isinstance(own, range)]
