@@ -56,10 +56,16 @@ def point(number: int) -> list[float]:
     return [float(number), *(math.sin(number * axis) for axis in range(1, 8))]
 
 
+def sentence(number: int) -> str:
+    """It shares some runs of two words with a few others, and one with all."""
+    return f"item number {number} of group {number % 50} and {number % 7}"
+
+
 SUBJECTS = {
     "codes": Subject(lambda store: store.codes("codes", 64), scattered, {}),
     "multi": Subject(lambda store: store.codes("multi", 64, multi=True), scattered, {}),
     "vectors": Subject(lambda store: store.vectors("vectors", 8), point, {"method": "bounds"}),
+    "sets": Subject(lambda store: store.sets("sets", words=2), sentence, {}),
     "objects": Subject(
         lambda store: store.objects("objects", apart),
         float,
