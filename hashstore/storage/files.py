@@ -466,6 +466,11 @@ class IndexFiles:
         seconds = self.access.timeout if timeout is None else timeout
         with self._maintenance_lock.held(seconds, outwaits_upkeep=timeout is None) as hold:
             self.move_to_current()
+            if timeout is None:
+                # A user may be mending damage. A new handle notices a file that was cut short,
+                # where a read of our own map of it would end the process.
+                with contextlib.closing(self.reopened()) as fresh:
+                    fresh.snapshot()
             if not self.snapshot().is_last_in_lmdb():
                 # A killed holder's last commit may still be hidden. Taking the lock shows it.
                 with self.exclusive(timeout):
