@@ -1,6 +1,6 @@
 """Dates, times, UUIDs and decimals in a payload, which format 2 added.
 
-Each is one msgpack extension. Its first byte gives the type, and docs/format.md the rest.
+Each is one msgpack extension. Its first byte gives the type, and docs/internals/format.md the rest.
 """
 
 from __future__ import annotations

@@ -39,7 +39,7 @@ LARGEST_REMAINDER = 1 << 20
 # Above this, a decimal has no remainder: no integer is stored there.
 LARGEST_INTEGER = 2.0**64
 
-# A field's table starts with these words. See docs/format.md for what follows.
+# A field's table starts with these words. See docs/internals/format.md for what follows.
 TABLE_HEADER = struct_type("values postings kinds has_lists has_items")
 # A table over the rows from `first_row` on.
 RUN = struct_type("address size first_row")

@@ -1,6 +1,6 @@
 """Cuts a segment's bit planes into slabs, each of which is stored as one table without buckets.
 
-`kernels.hamming.structs` defines tiles, strips and slabs, and docs/tuning.md has their bytes.
+`kernels.hamming.structs` defines tiles, strips and slabs, and docs/internals/format.md their bytes.
 """
 
 from __future__ import annotations
