@@ -85,14 +85,13 @@ def exact(bench: Bench) -> None:
     # faiss multiplies matrices, which is much faster, only if a batch has enough values.
     batch_size = max(SCANS_IN_A_BATCH, faiss.cvar.distance_compute_blas_threshold // items.shape[1])
     few, many = bench.queries[:SCANS_ALONE], bench.queries[:batch_size]
-    scanned = index.search_many(many, K)
+    scanned = index.search_many(many, K, method="scan")
     # Descriptors have no natural radius, so theirs is one at which few have a neighbour.
     radius = COSINE_RADIUS if is_cosine else float(np.quantile(scanned.distances[::K], 0.02))
     threshold = 1 - radius if is_cosine else radius**2
     pairs_began = time.perf_counter()
     lefts = np.concatenate([chunk[0] for chunk in index.pairs(radius, threads=1).chunks()] or [[]])
     joining = time.perf_counter() - pairs_began
-    tuning = seconds(lambda: note(str(index.tune())))
 
     assert index.search_many(many, K) == scanned
     assert recall_of_rows(bench, flat.search(many, K)[1], scanned) > 0.999
@@ -128,8 +127,8 @@ def exact(bench: Bench) -> None:
         ([name, figure(ours), figure(peer), figure(peer / ours)] for name, ours, peer in rows),
     )
     print(
-        f"\n`tune()` took {figure(tuning)} s. The {len(lefts):,} pairs took {figure(joining)} s, "
-        f"untuned; faiss's time is scaled from {len(share)} vectors."
+        f"\nThe {len(lefts):,} pairs took {figure(joining)} s; "
+        f"faiss's time is scaled from {len(share)} vectors."
     )
     bench.store.drop("exact")
 
@@ -166,7 +165,7 @@ def approximate(bench: Bench, cells: list[int], bits: list[int], others: list[st
         return [(partial(peer.search, asked, setting), len(asked)), one_by_one]
 
     for target in TARGETS:
-        built = seconds(lambda: ours.append(index.tune(recall=target, k=K)))
+        built = seconds(lambda: ours.append(index.tune(recall=target, k=K, method="cells")))
         note(str(ours[-1]))
         many = partial(index.search_many, queries, K, recall=target, threads=1)
         reached = recalls(many(), truth).mean()
