@@ -56,6 +56,12 @@ def tiny_segments(monkeypatch):
 
 
 @pytest.fixture
+def no_merges(monkeypatch):
+    """Leaves each segment as it was made, so that a small index has several."""
+    monkeypatch.setattr(merge_policy, "RATIO", 0)
+
+
+@pytest.fixture
 def shared_data():
     """The folder of public data sets, which is not part of the project."""
     folder = os.environ.get("HASHSTORE_TEST_DATA")

@@ -164,7 +164,9 @@ def test_a_tuned_layout_persists_stays_exact_and_is_followed_by_appends(store, m
 @pytest.mark.parametrize(
     ("bits", "radius", "recall"), [(128, 12, 0.7), (256, 31, 0.9), (512, 4, 0.9)]
 )
-def test_variable_length_keys_keep_their_promise_at_the_very_radius(store, bits, radius, recall):
+def test_variable_length_keys_keep_their_promise_at_the_very_radius(
+    store, no_merges, bits, radius, recall
+):
     codes = np.random.default_rng(0).integers(0, 256, (16_000, bits // 8), np.uint8)
     index = store.codes("codes", bits)
     index.add_many(codes[:8000])

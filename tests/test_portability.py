@@ -26,16 +26,15 @@ def made(tmp_path_factory):
     return store, answers("make", store)
 
 
-# Each level takes a minute to compile. These two have code of their own, and test_wheel has all.
-@pytest.mark.parametrize("level", ["generic", "avx2"])
-def test_a_lesser_level_gives_the_same_answers(level, made):
+# Each level takes a minute to compile. `tools/run.py wheel` tries them all.
+def test_the_least_level_gives_the_same_answers(made):
     """That process also checks the other's store, which rebuilds each of its tables."""
-    if level not in [lesser.name for lesser in levels.usable()[1:]]:
-        pytest.skip(f"{level} is not a lesser level of this processor")
+    if "generic" not in [lesser.name for lesser in levels.usable()[1:]]:
+        pytest.skip("this processor has only one level")
     store, best = made
 
     assert len(best.splitlines()) > 10
-    assert answers("read", store, HASHSTORE_LEVEL=level) == best
+    assert answers("read", store, HASHSTORE_LEVEL="generic") == best
 
 
 @on_x86

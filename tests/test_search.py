@@ -30,7 +30,7 @@ def assert_exact(index, codes, queries, requests, allowed=None, **options):
 
 
 @pytest.mark.parametrize("bits", [1, 7, 16, 33, 64, 127, 128, 192, 256, 512, 1000])
-def test_every_method_matches_brute_force_after_deletes(store, bits):
+def test_every_method_matches_brute_force_after_deletes(store, no_merges, bits):
     codes = clustered_codes(14_000, bits, seed=bits)
     index = fill(store, codes, bits, batches=5)
     index.delete_many(range(0, len(codes), 3))

@@ -60,7 +60,7 @@ def all_pairs(codes, radius):
 @pytest.mark.parametrize(
     ("bits", "density"), [(5, 0.4), (64, 0.2), (167, 0.3), (256, 0.9), (881, 0.1), (2048, 0.02)]
 )
-def test_searches_match_brute_force_after_deletes(store, bits, density):
+def test_searches_match_brute_force_after_deletes(store, no_merges, bits, density):
     codes = fingerprints(10_000, bits, density)
     index = store.codes("codes", bits, metric="tanimoto")
     for batch in np.split(codes, [4500, 9000]):

@@ -71,7 +71,9 @@ def main(task: str = "", *arguments: str) -> None:
         call(PYTHON, "-m", "hashstore", "demo", *arguments)
     elif task == "test":
         workers = min((os.cpu_count() or 1) + 1, 4)  # One spare, since tests wait for syncs.
-        call(PYTHON, "-m", "pytest", "-q", "-n", workers, "--dist", "loadfile", *arguments)
+        options = "-q", "-n", workers, "--dist", "loadfile"
+        # The workers fill the cores, so a BLAS that spins in more threads only takes their time.
+        call(PYTHON, "-m", "pytest", *options, *arguments, OPENBLAS_NUM_THREADS="1")
     elif task == "bench":
         script = ROOT / "tools" / "bench" / f"{arguments[0]}.py"
         call(PYTHON, script, *arguments[1:], directory=Path.cwd())
