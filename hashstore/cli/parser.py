@@ -403,7 +403,7 @@ def _tune(commands: Any) -> None:
     option("-r", "--radius", type=_RADIUS, help="the radius that searches will use")
     option("-k", type=_POSITIVE, metavar="N", help="the k that searches will use")
     option("--queries", metavar="FILE", help="typical queries (default: a sample of the index)")
-    option("--method", choices=_METHODS, default="auto", help="scan drops approximate tables")
+    option("--method", choices=_METHODS, default="auto", help="scan drops the tuning and the graph")
     option("--seed", type=_WHOLE, default=0, metavar="N", help="default: 0")
     option("--plot", metavar="FILE", help="draw the curves to a .png, .svg or .pdf file")
     for kind in REGISTERED.values():
