@@ -123,17 +123,14 @@ def _parts(
             graph, calibration.widths[rungs], calibration.margins[rungs], limits[rungs], exact_cost
         )
         if selection.only_listed:
-            listed = int(
-                np.ptp(
-                    selection.listed.searchsorted([graph.first_row, graph.first_row + graph.count])
-                )
+            start, stop = selection.listed.searchsorted(
+                (graph.first_row, covered_rows([graph]))
+            ).tolist()
+            listed, usual = (
+                stop - start,
+                calibration.widths.item((rungs.start + rungs.stop - 1) // 2),
             )
-            met = (
-                _MET_PER_WIDTH
-                * float(np.median(calibration.widths[rungs]))
-                * graph.count
-                / max(listed, 1)
-            )
+            met = _MET_PER_WIDTH * usual * graph.count / max(listed, 1)
             if listed * walking.SCANNED_COST < met * walking.MET_COST:
                 if context.add_later_rows is None:
                     return None  # A scan of binary codes is an exact search.
