@@ -89,6 +89,8 @@ def match(index: Any, where: Any, arguments: Namespace) -> None:
         raise UsageError("--match needs --radius")
     if arguments.recall != 1 or arguments.method != "auto":
         raise UsageError("--match is exact, so leave out --recall and --method")
+    if arguments.group_by is not None:
+        raise UsageError("--match gives one line for each key, so leave out --group-by")
     index.match([], arguments.radius)  # A wrong radius fails here, even if there is no query.
     names = ["key", "query_share", "stored_share", "distance"]
     names += ["payload"] * arguments.payloads + ["pairs"] * arguments.json

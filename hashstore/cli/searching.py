@@ -9,6 +9,7 @@ from hashstore.cli import clips, encoding, opening
 from hashstore.cli.filtering import where_of
 from hashstore.cli.output import note, progress_bar, write_rows
 from hashstore.cli.parser import UsageError
+from hashstore.engine.search.grouping import leaders_among
 from hashstore.io.reading.model import Batch, Rejects, apply_to_good_rows, as_list
 from hashstore.results import Hit
 
@@ -40,7 +41,7 @@ def search(arguments: Namespace) -> None:
                 recall=arguments.recall,
                 where=where,
                 group_by=arguments.group_by,
-                payloads=arguments.payloads,
+                payloads=arguments.payloads or arguments.group_by is not None,
                 method=arguments.method,
                 threads=arguments.threads,
                 measure="containment" if arguments.containment else None,
@@ -53,7 +54,8 @@ def search(arguments: Namespace) -> None:
             found: Any
             if encoding.gives_lists(queries):
                 most = arguments.k or (_USUAL_K if arguments.radius is None else None)
-                found = _merged(search_many(list(chain(*batch.items))), batch.items, most)
+                answers = search_many(list(chain(*batch.items)))
+                found = _merged(answers, batch.items, most, arguments.group_by)
             else:
                 found = search_many(batch.items)
             rows = (
@@ -78,11 +80,17 @@ def search(arguments: Namespace) -> None:
         reject.report()
 
 
-def _merged(answers: Sequence[Any], lists: list[Any], most: int | None) -> Iterator[list[Hit]]:
-    """One answer for each list of codes, with each key once, at its least distance."""
+def _merged(
+    answers: Sequence[Any], lists: list[Any], most: int | None, group_by: str | None
+) -> Iterator[list[Hit]]:
+    """One answer for each list of codes, with each key or value once, at its least distance."""
     unread = iter(answers)
     for codes in lists:
         nearest: dict[Any, Hit] = {}
         for hit in sorted(chain(*islice(unread, len(codes))), key=lambda hit: hit.distance):
             nearest.setdefault(hit.key, hit)
-        yield list(nearest.values())[:most]
+        hits = list(nearest.values())
+        if group_by is not None:
+            places = leaders_among((hit.payload for hit in hits), group_by, most or len(hits))
+            hits = [hits[place] for place in places]
+        yield hits[:most]

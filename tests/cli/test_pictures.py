@@ -1,5 +1,6 @@
 """`add --encode` on a folder of pictures, and searches by picture."""
 
+import json
 import os
 import shutil
 import struct
@@ -600,3 +601,27 @@ def test_an_index_remembers_its_variants(sync, cli, stored):
     )
     assert "needs a folder" in cli("add", "t", "i", "dump", "--variants", status=2).err
     assert "needs a folder" in cli("add", "t", "i", "dump", "--exclude", "a", status=2).err
+
+
+def test_a_query_with_variants_gives_one_hit_for_each_value(sync, cli):
+    upright = put("p/upright.png", photo(1))
+    turned = put("p/turned.png", photo(1).rotate(180))
+    other = put("p/other.png", photo(2).resize((320, 240)))
+    sync("--variants")
+    with hashstore.open("s") as store:  # One code each, so that they are nearest to different ones.
+        for key in (upright, turned):
+            _, codes, payload = store["i"].get(key)
+            store["i"].add(codes[0], key, payload, replace=True)
+    found = cli("search", "s", "i", upright, "--group-by", "width", "-k", 2, "--json").out
+    assert [json.loads(line)["key"] for line in found.splitlines()] == [upright, other]
+
+
+def test_dups_of_an_older_releases_pictures_warns_of_no_filter(sync, cli):
+    put("p/a.png", photo(1)), put("p/b.bmp", photo(1))
+    sync()
+    with hashstore.open("s") as store:
+        for key, _, payload in store["i"].records():
+            del payload["featureless"]
+            store["i"].set_payload(key, payload)
+    found = cli("dups", "s", "i", "-r", 6, "--threads", 1)
+    assert len(found.rows) == 1 and "warning" not in found.err

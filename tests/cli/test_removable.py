@@ -242,3 +242,25 @@ def test_an_original_never_goes_for_a_letterboxed_copy(sync, removable, screen):
     put("p/slide.jpg", ImageOps.pad(Image.open(original), screen, color="black"), quality=95)
     sync("--variants")
     assert original not in removable() and (removable.lines or "better copy" in removable.err)
+
+
+@needs_unix_names
+def test_nothing_goes_for_a_link_that_leads_into_a_bin(sync, removable):
+    binned = put(".Trash/large.jpg", photo(1))
+    put("p/small.jpg", photo(1).resize((320, 240)))
+    os.symlink(binned, "p/large.jpg")
+    sync()
+    assert removable() == {}
+
+
+@pytest.mark.parametrize("suffix", ["tif", "gif"])
+@pytest.mark.parametrize("others", [[], [4, 5]])
+def test_a_file_with_many_frames_goes_only_for_an_equal_file(sync, removable, suffix, others):
+    def save(name, size, seeds):
+        first, *rest = (photo(seed).resize(size) for seed in seeds)
+        return put(f"p/{name}.{suffix}", first, save_all=True, append_images=rest)
+
+    save("large", (640, 480), [1, *others])
+    shutil.copy(pages := save("pages", (320, 240), [1, 2, 3]), spare := f"{pages}.{suffix}")
+    sync()
+    assert removable() == {spare: pages} and "more than one frame or page: 1 key" in removable.err

@@ -85,6 +85,8 @@ def test_wrong_calls_say_why(cli, videos):
     code = frames(1)[0]
     assert "needs --radius" in cli("search", "s", "i", code, "--match", status=2).err
     assert "exact" in cli("search", "s", "i", code, "--match", "-r1", "--recall=.9", status=2).err
+    grouped = cli("search", "s", "i", code, "--match", "-r1", "--group-by=times", status=2)
+    assert "--group-by" in grouped.err
     assert "query 2" in cli("search", "s", "i", code, "zz", "--match", "-r1", status=1).err
     assert cli("search", "s", "i", code, "--m", "scan", "-k1").rows == [["007", "0"]]
     with hashstore.open("s") as store:

@@ -50,7 +50,10 @@ class Copy:
 
     @property
     def is_in_bin(self) -> bool:
-        return self.stamp is not None and is_in_bin(self.path)
+        """Also if it is a link that leads into one."""
+        if self.stamp is None:
+            return False
+        return is_in_bin(self.path) or (self.is_link and is_in_bin(os.path.realpath(self.path)))
 
     @cached_property
     def is_link(self) -> bool:

@@ -63,7 +63,8 @@ class Finder:
         self.featureless = self.outdated = 0
         self._where = search.where
         if search.has_pictures:
-            blank = {FEATURELESS: True}
+            # Asked for outright, a field that an older release's index lacks would be warned of.
+            blank = {"$not": {FEATURELESS: {"$ne": True}}}
             for side in search.sides:
                 records = side.index.records(where=_both(search.where, blank))
                 self._featureless += map(side.copy_of, records)

@@ -20,6 +20,7 @@ BETTER_THAN_OTHER = "it is better than its copy in the other index"
 OTHER_SHOT = "it may be another shot"
 CAMERAS_ORIGINAL = "it is a camera's original"
 MAY_BE_BETTER = "it may be the better copy"
+HAS_MORE_FRAMES = "it has more than one frame or page"
 HAS_MORE_CODES = "it has codes that its copy lacks"
 
 # JPEG files whose steps differ by less than this factor count as being of one quality.
@@ -109,6 +110,8 @@ def _objection_to_picture(copy: Copy, keeper: Copy) -> str | None:
     if own is None or its is None:
         # One of them is only a hash, and a file must not go for something that may not exist.
         return MAY_BE_BETTER if copy.stamp or keeper.stamp else None
+    if own.has_more_frames:
+        return HAS_MORE_FRAMES
     if own.shot.differs_from(its.shot):
         return OTHER_SHOT
     if own.digest and own.digest == its.digest and own.shot.marks <= its.shot.marks:

@@ -34,6 +34,8 @@ class Verdict(NamedTuple):
     shows_more: bool = False
     # The same for files that differ only in their metadata or their lossless format.
     digest: bytes | None = None
+    # Whether it has frames or pages after the first, which is all that is hashed and compared.
+    has_more_frames: bool = False
 
     @property
     def rank(self) -> tuple[int, ...]:
@@ -82,7 +84,10 @@ def _from_header(position: int, path: str) -> Verdict:
     try:
         with open(path, "rb") as file, opened(file) as picture:
             steps = tuple(getattr(picture, "quantization", {}).get(0, ()))
-            return Verdict(position, picture.width * picture.height, shot_of(picture), steps)
+            verdict = Verdict(position, picture.width * picture.height, shot_of(picture), steps)
+            # A camera's JPEG opens as MPO if it holds a preview, which is no picture of its own.
+            has_more = picture.format != "MPO" and getattr(picture, "is_animated", False)
+            return verdict._replace(has_more_frames=has_more)
     except Exception:  # Pillow raises errors of many types. Such a file comes last.
         return Verdict(position)
 

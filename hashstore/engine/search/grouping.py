@@ -72,13 +72,18 @@ class _Groups:
         return True
 
 
+def leaders_among(payloads: Iterable[Any], field: str, k: int) -> list[int]:
+    """The positions of those that bring the first k values, among hits that are nearest first."""
+    return _Groups(field, k).leaders(payloads)
+
+
 def leaders(
     found: Answers, read_payloads: Callable[[np.ndarray], list[Any]], field: str, k: int
 ) -> Answers:
     """Group answers that are sure to include the nearest item for each of the first k values."""
     is_kept = np.zeros(len(found.rows), bool)
     for start, stop in pairwise(found.offsets.tolist()):
-        is_kept[start:stop][_Groups(field, k).leaders(read_payloads(found.rows[start:stop]))] = True
+        is_kept[start:stop][leaders_among(read_payloads(found.rows[start:stop]), field, k)] = True
     return found.where(is_kept)
 
 
