@@ -11,7 +11,7 @@ from typing import Any
 import hashstore
 from hashstore import plumbing
 from hashstore.cli import clips, encoding, opening
-from hashstore.cli.filtering import where_of
+from hashstore.cli.filtering import where_for_deleting
 from hashstore.cli.media.encoders import SHINGLES, Encoder
 from hashstore.cli.output import note, progress_bar
 from hashstore.cli.parser import UsageError
@@ -207,7 +207,7 @@ def delete(arguments: Namespace) -> None:
     with opening.open_store(arguments) as store, ExitStack() as stack:
         index = opening.open_index(store, arguments.index)
         if arguments.where:
-            deleted = index.delete_where(where_of(arguments.where, index))
+            deleted = index.delete_where(where_for_deleting(arguments.where, index))
             note(f"deleted {counted(deleted, 'key')} from {index.name!r}")
             return
         integers = index.info().key_type == "int"

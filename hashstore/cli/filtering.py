@@ -7,6 +7,7 @@ from typing import Any
 
 from hashstore.cli.output import note
 from hashstore.cli.parser import UsageError
+from hashstore.engine.filters import mistakes
 from hashstore.errors import InputError
 from hashstore.io.reading import fields
 from hashstore.io.reading.model import Bad
@@ -24,6 +25,17 @@ def where_of(flags: list[str] | None, index: Any) -> dict[str, Any] | None:
     reader = _FilterReader(index)
     parts = [reader.read(flag) for flag in flags]
     return parts[0] if len(parts) == 1 else {"$and": parts}
+
+
+def where_for_deleting(flags: list[str], index: Any) -> dict[str, Any] | None:
+    """Refuses a negated comparison that cannot match. A warning would come too late."""
+    where = where_of(flags, index)
+    with mistakes.collecting() as findings:
+        index.count(where)
+    for finding in findings:
+        if finding.is_optional and (doubt := finding._replace(is_optional=False).doubt):
+            raise InputError(f"{doubt}, so nothing was deleted")
+    return where
 
 
 class _FilterReader:

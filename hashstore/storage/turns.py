@@ -16,6 +16,7 @@ from itertools import islice
 from threading import get_ident
 from typing import TypeVar
 
+from hashstore.contexts import assign
 from hashstore.errors import BusyError, ClosedError, Error
 from hashstore.storage import system
 from hashstore.storage.draft import Draft
@@ -60,7 +61,7 @@ class Turn:
     def opened(self) -> Iterator[None]:
         """Let the caller's code run, and write."""
         block, first = _Block(), self.first_block
-        _ENTERED.set((block, *[entered for entered in _ENTERED.get() if entered.is_open]))
+        assign(_ENTERED, (block, *[entered for entered in _ENTERED.get() if entered.is_open]))
         try:
             self.first_block, self.open_block = first or block, block
             yield

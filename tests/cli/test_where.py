@@ -55,6 +55,8 @@ def test_dups_export_and_delete_see_only_what_matches(cli, photos, stored):
 def test_a_mistaken_filter_deletes_nothing(cli, photos, stored):
     for text, status, phrase in [
         ("yaer!=2019", 1, "field 'yaer'"),
+        ('{"yaer": {"$ne": 2019}}', 1, "field 'yaer'"),
+        ('{"$not": {"year": true}}', 1, "compared with bools"),
         ("year!=new", 1, "expected a number"),
         ("year", 2, "year>=2019"),
         ("{year: 1}", 2, "not JSON"),

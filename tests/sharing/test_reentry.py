@@ -2,6 +2,8 @@
 
 import asyncio
 import gc
+import os
+import subprocess
 import sys
 
 import pytest
@@ -115,3 +117,37 @@ def test_tasks_started_inside_a_transaction_join_it(store, fails):
     except LookupError:
         assert fails
     assert list(index) == ([] if fails else [0, 1, 2])
+
+
+FINALIZERS_THAT_CONVERT = """
+import contextvars, gc, sys, hashstore
+for number in range(8):
+    contextvars.ContextVar(str(number)).set([])
+index = hashstore.open(sys.argv[1]).vectors("v", 2)
+index.add([0, 1])
+
+def call():
+    index.search([1, 2], 1)
+
+class Garbage:
+    def __init__(self, left):
+        self.itself, self.left = self, left
+
+    def __del__(self):
+        Garbage(self.left - 1) if self.left else call()
+
+call()
+gc.set_threshold(1, 1, 1 << 30)
+for moment in range(300):
+    Garbage(moment // 3)
+    padding = [[] for _ in range(moment % 3)]
+    call()
+    while gc.collect(1):
+        pass
+"""
+
+
+def test_a_finalizer_may_call_while_numpy_changes_its_error_state(tmp_path):
+    """Python 3.11 reads freed memory if both change one context."""
+    command = [sys.executable, "-c", FINALIZERS_THAT_CONVERT, tmp_path]
+    subprocess.run(command, env=os.environ | {"PYTHONMALLOC": "debug"}, check=True)

@@ -11,6 +11,7 @@ from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from hashstore.contexts import assign
 from hashstore.engine.filters.operands import names_of_kinds
 from hashstore.engine.filters.parsing import Filter
 from hashstore.engine.filters.tables import kinds_in, tables_of
@@ -125,11 +126,12 @@ def _warn(finding: Finding) -> bool:
 def collecting() -> Iterator[list[Finding]]:
     """Gather findings in place of warning. One shard cannot judge for the others."""
     findings: list[Finding] = []
-    token = _collected.set(findings)
+    earlier = _collected.get()
+    assign(_collected, findings)
     try:
         yield findings
     finally:
-        _collected.reset(token)
+        assign(_collected, earlier)
 
 
 def warn_of(findings: Iterable[Finding]) -> None:

@@ -17,6 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hashstore.contexts import ignoring_float_errors
 from hashstore.engine.tables.building import PlainSource
 from hashstore.kernels.bounds.structs import (
     BLOCK_ROWS,
@@ -114,8 +115,9 @@ def is_table_of(words: np.ndarray, outlines: np.ndarray, cells: int) -> bool:
             abs(coordinates_of(found) - coordinates_of(own)).max(axis=2)
             - 1.01 * own_lengths[..., 0]
         )
-        with np.errstate(invalid="ignore"):  # The rest of an overlong vector is infinite.
-            apart = np.maximum(apart, np.nan_to_num(abs(lengths - own_lengths)[..., 1]))
+        # The rest of an overlong vector is infinite.
+        changes = ignoring_float_errors(partial(np.subtract, lengths, own_lengths))
+        apart = np.maximum(apart, np.nan_to_num(abs(changes[..., 1])))
         offset, own_offset = offsets[first:][: len(own)], expected[:, end + OFFSET]
         shift = abs(offset.view(np.float32) - own_offset.view(np.float32))
         if not (apart <= slack[:, None]).all() or not (shift <= slack * (1 + 100 * slack)).all():

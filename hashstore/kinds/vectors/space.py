@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from hashstore.contexts import ignoring_float_errors
 from hashstore.engine.rows.feeds import Feed
 from hashstore.engine.search.request import whole_number
 from hashstore.errors import InputError
@@ -52,8 +53,8 @@ class Space(NamedTuple):
         """Makes each query's distance independent of its length, which scales an inner product."""
         if self.metric != "ip":
             return distances
-        with np.errstate(all="ignore"):
-            return (distances - 1) / np.linalg.norm(queries.astype(np.float64), axis=1)
+        points = queries.astype(np.float64)
+        return ignoring_float_errors(lambda: (distances - 1) / np.linalg.norm(points, axis=1))
 
     def length_of(self, distance: Any) -> Any:
         """The Euclidean length that a distance stands for; for cosine, between unit vectors."""
@@ -117,8 +118,7 @@ class Space(NamedTuple):
         if numbers.dtype == dtype:
             held = np.ascontiguousarray(numbers)
         else:
-            with np.errstate(all="ignore"):
-                held = numbers.astype(dtype, order="C")
+            held = ignoring_float_errors(lambda: numbers.astype(dtype, order="C"))
         sound = held == numbers if dtype == "uint8" else np.isfinite(held)
         if not sound.all():
             row, column = np.argwhere(~sound)[0]
