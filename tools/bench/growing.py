@@ -1,6 +1,6 @@
 """Indexes that are filled in small batches and never tuned again, beside loaded ones and faiss.
 
-    python tools/bench/growing.py {vectors,codes,single}... [--share 0.1]
+    python tools/bench/growing.py {vectors,codes,single,mixed}... [--share 0.1]
 
 One thread searches. Vectors come one topic after another. Processor time is that of the whole
 process, upkeep included, from the first add to the end of `close()`.
@@ -195,8 +195,25 @@ def single(folder: Path, share: float) -> list[list[str]]:
     return growth.rows(f"{len(items):,} single adds")
 
 
+def mixed(folder: Path, share: float) -> list[list[str]]:
+    """Single adds meet the merges of 5M codes, without the half hour that 5M syncs take."""
+    items = data_sets.uniform_codes(int(share * 5_000_000), 64).items.view(np.uint64).ravel()
+    store, calls, codes_per_round = hashstore.open(folder / "mixed"), 21, 1000
+    index = store.codes("c", 64)
+
+    def add(step: int) -> None:
+        first, single = step // calls * codes_per_round, step % calls
+        if single:
+            index.add(int(items[first + single - 1]))
+        else:
+            index.add_many(items[first + calls - 1 : first + codes_per_round])
+
+    growth = grow(store, len(items) // codes_per_round * calls, add)
+    return growth.rows(f"{len(items):,} codes, 20 of each 1,000 added singly")
+
+
 def main() -> None:
-    jobs = {job.__name__: job for job in (vectors, codes, single)}
+    jobs = {job.__name__: job for job in (vectors, codes, single, mixed)}
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("jobs", nargs="+", choices=jobs)
     parser.add_argument("--share", type=float, default=1.0, help="of the full size (1)")
