@@ -113,10 +113,9 @@ def langchain(items: np.ndarray, queries: np.ndarray, folder: Path) -> None:
         "Chroma": chroma,
     }
     table = []
-    for name, make in sides.items():
-        add(make(folder / f"warm {name}"), 1)
-        store = make(folder / name)
-        row = [name, figure(seconds(lambda: add(store, len(items))))]
+
+    def measure(name: str, store, taken: float, path: Path) -> None:
+        row = [name, figure(taken)]
         for where, among in ((None, True), ({"tenant": "tenant-3"}, tenants == 3)):
             found = []
 
@@ -126,8 +125,17 @@ def langchain(items: np.ndarray, queries: np.ndarray, folder: Path) -> None:
             times = [seconds(lambda: search(number)) for number in range(len(queries))]
             rows = [[int(document.id) for document in own] for own in found]
             row += [figure(np.median(times) * 1e3), f"{recall(items, queries, rows, K, among):.3f}"]
-        table.append([*row, figure(directory_bytes(folder / name) / 1e6)])
+        table.append([*row, figure(directory_bytes(path) / 1e6)])
         note(" | ".join(table[-1]))
+
+    for name, make in sides.items():
+        add(make(folder / f"warm {name}"), 1)
+        store = make(path := folder / name)
+        taken = seconds(lambda: add(store, len(items)))
+        measure(name, store, taken, path)
+        if name != "Chroma":  # Closing waits for the upkeep that the adds have made due.
+            taken += seconds(store.close)
+            measure(f"{name}, opened again", make(path), taken, path)
     print(f"\n{len(items):,} ready embeddings, added 5,000 at a time; k={K}")
     searches = ["Search, ms", "Recall", "Filtered to 10%, ms", "Recall"]
     print_table(["Store", "Add, seconds", *searches, "MB"], table)
