@@ -625,3 +625,19 @@ def test_dups_of_an_older_releases_pictures_warns_of_no_filter(sync, cli):
             store["i"].set_payload(key, payload)
     found = cli("dups", "s", "i", "-r", 6, "--threads", 1)
     assert len(found.rows) == 1 and "warning" not in found.err
+
+
+def test_a_field_added_while_old_pictures_are_hashed_again_is_kept(sync, stored, monkeypatch):
+    key = save("p/a.png", 0)
+    sync()
+    monkeypatch.setattr(syncing, "is_from_older_rules", lambda payload: True)
+    hash_files = syncing.FolderSync.hash_files
+
+    def after_a_write(*arguments):
+        with hashstore.open("s") as store:
+            store["i"].update_payload(key, {"album": "summer"})
+        hash_files(*arguments)
+
+    monkeypatch.setattr(syncing.FolderSync, "hash_files", after_a_write)
+    sync()
+    assert stored()[0][2]["album"] == "summer"

@@ -137,18 +137,23 @@ class FolderSync:
         outdated = [path for path in done if path not in hashed and path in self._known_changed]
         if outdated:
             self._index.delete_many(outdated)
+        if hashed:
+            with self._index.transaction():
+                self._store(hashed)
+        for path, outcome in hashed.items():
+            self._count_success(path, outcome)
+
+    def _store(self, hashed: dict[str, Hashed]) -> None:
+        # The user may have added fields, even since this run began.
+        records = self._index.get_many([path for path in hashed if path in self._doubtful])
+        kept = {own.key: own.payload for own in records if own and isinstance(own.payload, dict)}
         codes, keys, payloads = [], [], []
         for path, (own, payload) in hashed.items():
-            if path in self._doubtful:  # The user may have added fields.
-                payload = self._doubtful[path].payload | payload
             codes += own
             keys += [path] * len(own)
             # A key keeps its last payload, so one is enough for all of its codes.
-            payloads += [payload] + [None] * (len(own) - 1)
-        if hashed:
-            self._index.add_many(codes, keys, payloads, replace=True)
-        for path, outcome in hashed.items():
-            self._count_success(path, outcome)
+            payloads += [kept.get(path, {}) | payload] + [None] * (len(own) - 1)
+        self._index.add_many(codes, keys, payloads, replace=True)
 
     def _count_success(self, path: str, hashed: Hashed) -> None:
         if path not in self._stored:
