@@ -105,7 +105,7 @@ def grown_vectors(
         store,
         -(-(len(items) - first) // BATCH),
         lambda step: index.add_many(items[first + step * BATCH :][:BATCH]),
-        lambda step: index.search(queries[step], recall=recall),
+        lambda step: index.search(queries[step % len(queries)], recall=recall),
     )
 
 
