@@ -49,8 +49,8 @@ def prepared(view: View, kind: Kind, request: Request) -> Search:
 
 
 @per_snapshot()
-def _kept(view: View, kind: Kind, request: Request) -> Search:
-    return kind.prepare(view, request)
+def _kept(view: View, kind: Kind, request: Request, k: int | None = None) -> Search:
+    return kind.prepare(view, request if k is None else request._replace(k=k))
 
 
 def planned(
@@ -72,7 +72,7 @@ def _one(
 ) -> Answers:
     k, radius, costs, is_exact = request.k, request.radius, kind.filter_costs, request.recall == 1
     if is_exact and radius <= costs.small_radius and radius not in (costly := _costly_radii(view)):
-        found = _kept(view, kind, Request(NO_LIMIT, *request[1:]))(query, threads)
+        found = _kept(view, kind, request, NO_LIMIT)(query, threads)
         if found.work.item(2) + _CANDIDATES_PER_HIT * len(found.rows) > _MOST_CHEAP_CANDIDATES:
             costly.add(radius)
         return _sifted(view, where, found, k)
@@ -82,7 +82,7 @@ def _one(
     share = _share_tested(view, kind, request, where, spans)
     if is_exact and share >= costs.least_share_overfetched and k <= _MOST_K_OVERFETCHED:
         more = int((k + 3 * math.sqrt(k * (1 - share))) / share) + 1
-        found = _kept(view, kind, Request(more, *request[1:]))(query, threads)
+        found = _kept(view, kind, request, more)(query, threads)
         is_whole, found = len(found.rows) < more, _sifted(view, where, found, k)
         if is_whole or len(found.rows) == k:
             return found
