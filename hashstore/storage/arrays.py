@@ -161,7 +161,9 @@ def tails_of(writes: Iterable[Write]) -> dict[str, Tail]:
     """For each file, what a run of appends to it comes to."""
     pieces: dict[str, tuple[int, list[bytes]]] = {}
     for file, offset, data in writes:
-        pieces.setdefault(file, (offset, []))[1].append(data)
+        if file not in pieces:
+            pieces[file] = offset, []
+        pieces[file][1].append(data)
     return {file: (offset, b"".join(parts)) for file, (offset, parts) in pieces.items()}
 
 

@@ -55,7 +55,7 @@ class File:
     _descriptor = -1
 
     def __init__(self, path: Path) -> None:
-        self.path, self._name = path, os.fspath(path)
+        self.path, self._name = path, os.fsencode(path)
         try:
             self._descriptor = system.open_file(path, os.O_WRONLY | os.O_CREAT, 0o666)
             self._inode = os.fstat(self._descriptor).st_ino
@@ -68,10 +68,10 @@ class File:
     def size_in_place(self) -> int:
         """The file's size, or -1 if it is no longer the one at its path."""
         try:
-            status = os.stat(self._name)
+            inode, size = system.inode_and_size(self._name)
         except OSError:
             return -1
-        return status.st_size if status.st_ino == self._inode else -1
+        return size if inode == self._inode else -1
 
     def write(self, data: bytes | bytearray | memoryview, offset: int) -> None:
         try:

@@ -14,7 +14,6 @@ from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager
 from typing import Any
 
-import msgpack
 import numpy as np
 
 from hashstore.errors import StorageError
@@ -168,9 +167,15 @@ class Draft:
         """Commit in LMDB, with all that the journal holds, and leave a journal of some size."""
         self.flush()
         manifest, held = self.manifest, self.base.journal
-        entries = list(held.entries_before(self.base.journal_stop)) if held else []
-        changes = list(changes)
-        killed = [*self._killed, *(entry.killed for entry in entries if entry.killed)]
+        changes, killed = list(changes), list(self._killed)
+
+        def journalled_writes() -> Iterator[Write]:
+            for entry in held.entries_before(self.base.journal_stop) if held else ():
+                yield from entry.writes
+                if entry.killed:
+                    killed.append(entry.killed)
+
+        tails = tails_of(journalled_writes())  # A list of entries would busy the collector.
         if killed:
             chunks = np.unique(np.concatenate(killed) // tombstones.CHUNK_ROWS).tolist()
             changes += tombstones.store(manifest, self._tombstones.value, chunks)
@@ -178,7 +183,6 @@ class Draft:
             tuning = self._tuning.value
             changes.append(Change(TUNING_KEY, None if tuning is None else seal(tuning)))
         # Written again, since they may have been lost with the power, or in a sync that failed.
-        tails = tails_of(write for entry in entries for write in entry.writes)
         for name, (offset, data) in tails.items():
             self._files.whole_file(name, offset).write(data, offset)
         self._files.sync({name: offset for name, (offset, _) in tails.items()})
@@ -230,11 +234,11 @@ class Draft:
         if held is None or base.needs_checkpoint:
             return False
         killed = [int(row) for rows in self._killed for row in rows]
-        body = msgpack.packb((journalled_fields(self.manifest), self._writes, killed))
+        entry = journalled_fields(self.manifest), self._writes, killed
         file = self._files.whole_file(JOURNAL_FILE, held.size)
         self._may_be_committed = True
         try:
-            stop = held.write(file, base.journal_stop, body)
+            stop = held.write(file, base.journal_stop, entry)
         except BaseException:
             base.journal_state = -1  # The entry may be there unmarked, so readers must look again.
             raise

@@ -16,7 +16,7 @@ from __future__ import annotations
 import contextlib
 import secrets
 import struct
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -25,6 +25,7 @@ import msgpack
 import numpy as np
 
 from hashstore.errors import CorruptionError, StorageError
+from hashstore.memo import memoized_property
 from hashstore.storage import disk, system
 from hashstore.storage.mapping import MappedFile
 
@@ -36,7 +37,7 @@ LARGEST_ENTRY = 32 << 10
 _HEADER = struct.Struct("<QQQ")  # The state, the body's length, and its checksum.
 _STATE = struct.Struct("<Q")
 _ALL_ONES = (1 << 64) - 1
-_SECTOR = 512
+_SECTOR, _PAGE = 512, 4096
 
 
 class Entry(NamedTuple):
@@ -65,7 +66,10 @@ def new_epoch() -> int:
 
 
 def make_room(file: disk.File, size: int, new_size: int) -> None:
-    file.write(bytes(new_size - size), size)
+    """One long write would be cached as one large page, which is slower to sync a part of."""
+    zeros = bytes(_PAGE)
+    for start in range(size, new_size, _PAGE):
+        file.write(zeros[: new_size - start], start)
     file.sync()
 
 
@@ -129,12 +133,13 @@ class Journal:
         is_witnessed = 0 <= words[self._witness] - mark < self.size
         return is_witnessed or words[start >> 3] in (mark, mark ^ _ALL_ONES)
 
-    def write(self, file: disk.File, start: int, body: bytes) -> int | None:
-        """Commit an entry, and return where it ends. Needs the writer lock.
+    def write(self, file: disk.File, start: int, entry: tuple[Any, ...]) -> int | None:
+        """Commit the fields of an `Entry`, and return where it ends. Needs the writer lock.
 
         Gives None, having written nothing, if there is no room, or a reader is looking at the lock
         just now.
         """
+        body = self._pack(entry)
         mark, stop = self.epoch + start, start + _padded(len(body))
         if stop >= self.size or start >= self.size - _SECTOR:  # That sector holds the witness.
             return None
@@ -156,6 +161,11 @@ class Journal:
         finally:
             file.unlock()
         return stop
+
+    @memoized_property
+    def _pack(self) -> Callable[[Any], bytes]:
+        """Making a packer takes longer than packing an entry."""
+        return msgpack.Packer().pack
 
     def _at(self, start: int) -> tuple[int, bytes | None]:
         """The state word, and the body if there is a whole entry of this epoch."""

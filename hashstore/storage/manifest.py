@@ -24,7 +24,7 @@ class Pointer:
     generation: str
 
 
-@dataclass
+@dataclass(eq=False)
 class Manifest:
     """The committed state of a generation. Fields are replaced, never changed in place."""
 
@@ -81,6 +81,10 @@ class Manifest:
 
     def upgrade(self, version: int) -> None:
         self.format = max(self.format, version)
+
+    def __eq__(self, other: object) -> bool:
+        """Quicker than a dataclass's own, and every commit asks."""
+        return self.__dict__ == getattr(other, "__dict__", None)
 
     def copy(self) -> Manifest:
         copy = object.__new__(Manifest)

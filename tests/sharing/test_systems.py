@@ -149,3 +149,15 @@ def test_a_copy_of_a_store_leaves_the_originals_semaphores_alone(with_semaphores
         assert libc.sem_trywait(readers._handle) != 0
     finally:
         readers.give_back()
+
+
+@pytest.mark.parametrize("statx", ["offered", "refused", "missing"])
+def test_a_files_inode_and_size_are_those_of_stat(statx, tmp_path, monkeypatch):
+    if statx != "offered":
+        stand_in = (lambda *arguments: -1) if statx == "refused" else None
+        monkeypatch.setitem(system.inode_and_size.__globals__, "_statx", stand_in)
+    (path := tmp_path / "naïve").write_bytes(bytes(70_001))
+
+    assert system.inode_and_size(os.fsencode(path)) == (path.stat().st_ino, 70_001)
+    with pytest.raises(FileNotFoundError):
+        system.inode_and_size(os.fsencode(tmp_path / "absent"))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import ctypes
 import enum
 import errno
 import fcntl
@@ -10,6 +11,7 @@ import math
 import mmap
 import os
 import resource
+import struct
 import sys
 import time
 from collections.abc import Callable
@@ -30,6 +32,9 @@ _MAP_FIXED = 0x10
 _MEMORY_FIGURES = Path("/proc/meminfo")
 _flock, _UNLOCK = fcntl.flock, fcntl.LOCK_UN
 _UNSUPPORTED = (errno.EINVAL, errno.ENOTSUP, errno.EOPNOTSUPP, errno.ENOTTY, errno.ENOSYS)
+_statx = getattr(libc, "statx", None) if sys.platform == "linux" else None
+_StatxBuffer, _statx_fields = ctypes.c_char * 256, struct.Struct("I28x2Q").unpack_from
+_AT_FDCWD, _INODE_AND_SIZE = -100, 0x300
 
 SHARED, EXCLUSIVE = fcntl.LOCK_SH | fcntl.LOCK_NB, fcntl.LOCK_EX | fcntl.LOCK_NB
 
@@ -46,6 +51,22 @@ ordered = ordering.unfenced if os.uname().machine in ("x86_64", "amd64") else or
 def reachable(root: Path) -> Path:
     """A name for a store's directory under which its deepest file can be opened."""
     return root
+
+
+def inode_and_size(path: bytes) -> tuple[int, int]:
+    """As `os.stat` gives them, but without asking for the file's times.
+
+    From Linux 6.13, once a file's times have been read, its next write gets a time of its own. The
+    inode is then rewritten, which makes a small sync nearly half as long again.
+    """
+    if _statx is not None:
+        status = _StatxBuffer()
+        if _statx(_AT_FDCWD, path, 0, _INODE_AND_SIZE, status) == 0:
+            filled, inode, size = _statx_fields(status)
+            if filled & _INODE_AND_SIZE == _INODE_AND_SIZE:
+                return inode, size
+    found = os.stat(path)  # This raises the error, unless a sandbox has only refused `statx`.
+    return found.st_ino, found.st_size
 
 
 def sync_to_drive(descriptor: int) -> None:

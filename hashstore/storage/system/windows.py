@@ -81,6 +81,11 @@ def open_file(path: Path | str, flags: int, mode: int = 0o666) -> int:
     return _patiently(os.open, path, flags | os.O_BINARY, mode)
 
 
+def inode_and_size(path: bytes) -> tuple[int, int]:
+    found = os.stat(path)
+    return found.st_ino, found.st_size
+
+
 def write_at(descriptor: int, data: Any, offset: int) -> int:
     os.lseek(descriptor, offset, os.SEEK_SET)  # No two threads share a descriptor.
     return os.write(descriptor, data)
