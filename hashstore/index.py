@@ -580,8 +580,12 @@ class Index(Generic[Item]):
             Hit(key='b', distance=2, payload={'year': 2019})
         """
         kind = self._engine.kind
-        request = parse_request(k, radius, recall, method, kind, measure)
-        limits = running.limits_of(among, exclude, where, group_by)
+        try:
+            request = self._engine.remembered_request(k, radius, recall, method, measure)
+        except TypeError:  # An argument cannot be hashed.
+            request = parse_request(k, radius, recall, method, kind, measure)
+        is_limited = not (where is among is exclude is group_by is None)
+        limits = running.limits_of(among, exclude, where, group_by) if is_limited else None
         answers, keys, stored = running.search(
             self._files, kind, kind.query(query), request, limits, payloads, 1
         )

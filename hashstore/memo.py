@@ -15,6 +15,7 @@ _Value = TypeVar("_Value")
 # For each function, its results by their arguments. A result must not refer to the memo's owner:
 # the cycle would keep a snapshot's files open.
 Memo = dict[Any, dict[tuple[Any, ...], Any]]
+_NOTHING: dict[tuple[Any, ...], Any] = {}
 
 
 def memoized(memo_of: Callable[[Any], Memo], most: int = 256) -> Callable[[_Function], _Function]:
@@ -26,12 +27,10 @@ def memoized(memo_of: Callable[[Any], Memo], most: int = 256) -> Callable[[_Func
     def decorate(compute: _Function) -> _Function:
         @wraps(compute)
         def remembered(owner: Any, *arguments: Any) -> Any:
-            memo = memo_of(owner)
-            results = memo.get(compute)
-            if results is None:
-                results = memo.setdefault(compute, {})
-            elif (found := results.get(arguments, results)) is not results:
+            found = memo_of(owner).get(compute, _NOTHING).get(arguments, _NOTHING)
+            if found is not _NOTHING:
                 return found
+            results = memo_of(owner).setdefault(compute, {})
             computed = compute(owner, *arguments)
             if len(results) >= most and arguments not in results:
                 results.clear()

@@ -202,7 +202,7 @@ def test_a_search_that_a_commit_overtakes_is_run_again(store, monkeypatch):
     index = store.codes("codes", 64)
     index.add_many(clustered_codes(5000, 64))
     index.search(0)
-    unpinned = searcher.Searcher.many
+    unpinned = searcher.Searcher.few_hits
 
     def overtaken(self, *arguments):
         monkeypatch.undo()
@@ -210,7 +210,7 @@ def test_a_search_that_a_commit_overtakes_is_run_again(store, monkeypatch):
             other["codes"].add(0, key=-1)
         return unpinned(self, *arguments)
 
-    monkeypatch.setattr(searcher.Searcher, "many", overtaken)
+    monkeypatch.setattr(searcher.Searcher, "few_hits", overtaken)
     assert index.search(0, k=1) == [(-1, 0, None)]
 
 

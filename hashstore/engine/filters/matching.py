@@ -60,7 +60,7 @@ def fewest_spans(view: View, where: Filter, node: Node) -> Spans | None:
         test_count,
         described,
     )
-    return Spans(postings, described, described.item(IS_EXACT) != 0)
+    return tuple.__new__(Spans, (postings, described, described.item(IS_EXACT) != 0))
 
 
 def marks(payloads: np.ndarray, where: Filter, tested: np.ndarray) -> np.ndarray:

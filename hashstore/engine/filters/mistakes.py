@@ -18,7 +18,7 @@ from hashstore.engine.filters.tables import kinds_in, tables_of
 from hashstore.engine.rows import rows
 from hashstore.errors import InputError
 from hashstore.kernels.filters.structs import COMPARABLE_KINDS, OTHER
-from hashstore.storage.snapshot import Snapshot, View, per_generation
+from hashstore.storage.snapshot import Snapshot, View, per_generation, per_snapshot
 from hashstore.warning import warn
 
 # Payloads are read in growing pages, since the first few nearly always settle it.
@@ -61,23 +61,29 @@ _collected: ContextVar[list[Finding] | None] = ContextVar("findings", default=No
 
 def require_known_kinds(view: View, where: Filter) -> None:
     for field, asked in where.kinds.items():
-        tables = tables_of(view, field)
-        held = _kinds_seen(view, field, asked) if tables is None else tables.kinds
-        if asked & ~held and tables and held & COMPARABLE_KINDS:
+        held, is_indexed = _kinds_held(view, field, asked)
+        if not asked & ~held and _collected.get() is None:
+            continue
+        if asked & ~held and is_indexed and held & COMPARABLE_KINDS:
             raise InputError(
                 f"field {field!r} is compared with {names_of_kinds(asked & ~held)}, "
                 f"but it has only ever held {names_of_kinds(held)}"
             )
-        is_news = (asked & ~held or _collected.get() is not None) and field not in where.doubted
+        is_news = field not in where.doubted
         if is_news and _report(view, Finding(field, asked, held, field in where.optional)):
             where.doubted |= {field}
 
 
 def require_values(view: View, field: str) -> None:
     """Warn unless some item has a value in a field that can be compared."""
+    _report(view, Finding(field, 0, _kinds_held(view, field, 0)[0], False))
+
+
+@per_snapshot()
+def _kinds_held(view: View, field: str, asked: int) -> tuple[int, bool]:
+    """Also whether an index says so."""
     tables = tables_of(view, field)
-    held = _kinds_seen(view, field, 0) if tables is None else tables.kinds
-    _report(view, Finding(field, 0, held, False))
+    return (_kinds_seen(view, field, asked), False) if tables is None else (tables.kinds, True)
 
 
 def _is_settled(asked: int, held: int) -> bool:

@@ -23,6 +23,7 @@ from hashstore.kernels.filters.structs import (
     PROGRAM_HEADER_BYTES,
     REJECT,
     TEST_BYTES,
+    TEXT,
 )
 
 MAX_DEPTH, MAX_CONDITIONS, MAX_VALUES, MAX_TEXT_BYTES = 32, 10_000, 1_000_000, 256 << 20
@@ -37,6 +38,7 @@ _BOUNDS = {
 _TEXT_TESTS = {"$contains": structs.CONTAINS, "$startswith": structs.STARTS_WITH}
 _PLAIN = frozenset({str, int, float, bool})  # Asking whether these are mappings is slow.
 _OPERATORS = "$eq, $ne, $gt, $gte, $lt, $lte, $in, $nin, $exists, $contains and $startswith"
+_BYTE = np.dtype(np.uint8)
 _HEADER, _TEST, _OPERAND = (struct.Struct(form).pack for form in ("<2q", "<7q", "<qdqqq"))
 
 
@@ -92,7 +94,7 @@ class Filter:
     @property
     def program(self) -> np.ndarray:
         if self._program is None:
-            self._program = np.frombuffer(self._assembled(), np.uint8)
+            self._program = np.frombuffer(self._assembled(), _BYTE)
         return self._program
 
     def _all_of(self, where: Any, depth: int) -> Node:
@@ -127,8 +129,8 @@ class Filter:
         return parts[0] if len(parts) == 1 else (AND, parts)
 
     def _field(self, field: str, given: Any, parts: list[Node]) -> None:
-        tests = self.tests
-        if type(given) is not dict and (type(given) in _PLAIN or not isinstance(given, Mapping)):
+        tests, kind = self.tests, type(given)
+        if kind in _PLAIN or (kind is not dict and not isinstance(given, Mapping)):
             parts.append((TESTS, len(tests), 1))
             tests.append((field, ANY_OF, self._operands(field, given)))
             return
@@ -201,24 +203,25 @@ class Filter:
         tests = self.tests
         jumps: list[Any] = [None] * len(tests)
         head = _HEADER(len(tests), _link(self.root, ACCEPT, REJECT, jumps))
-        operands, texts, count = bytearray(), bytearray(), 0
-        start = PROGRAM_HEADER_BYTES
-        for _, _, own in tests:
-            start += TEST_BYTES + OPERAND_BYTES * len(own)
-        for number, (field, operator, own) in enumerate(tests):
+        parts, operands, texts, count = [head], [], [], 0
+        at = PROGRAM_HEADER_BYTES
+        for test in tests:
+            at += TEST_BYTES + OPERAND_BYTES * len(test[2])
+        for field, operator, own in tests:
             name = str.encode(field, "utf-8", "surrogatepass")
-            if_true, if_false = jumps[number]
-            jumps[number] = _TEST(
-                start + len(texts), len(name), operator, count, len(own), if_true, if_false
-            )
-            texts += name
-            count += len(own)
+            if_true, if_false = jumps[len(parts) - 1]
+            parts.append(_TEST(at, len(name), operator, count, len(own), if_true, if_false))
+            texts.append(name)
+            at, count = at + len(name), count + len(own)
             for kind, real, whole, text in own:
-                at = start + len(texts) if text else 0
-                whole = len(text) if kind >= structs.TEXT else whole
-                operands += _OPERAND(kind, real, whole, at, at + len(text))
-                texts += text
-        return b"".join([head, *jumps, operands, texts])
+                if text:
+                    whole = len(text) if kind >= TEXT else whole
+                    operands.append(_OPERAND(kind, real, whole, at, at + len(text)))
+                    texts.append(text)
+                    at += len(text)
+                else:
+                    operands.append(_OPERAND(kind, real, whole, 0, 0))
+        return b"".join(parts + operands + texts)
 
 
 def _link(node: Node, if_true: int, if_false: int, jumps: list[Any]) -> int:

@@ -12,7 +12,7 @@ The first three spare one query the setting up that a batch shares.
 from __future__ import annotations
 
 import math
-from functools import cache
+from functools import cache, partial
 from random import Random
 from typing import Any
 
@@ -60,7 +60,7 @@ def planned(
     if where is not None:
         require_known_kinds(view, where)
         if queries == 1 and request.selection is EVERY_ROW and not kind.calls_user_code:
-            return lambda query, threads: _one(view, kind, request, where, query, threads), request
+            return partial(_one, view, kind, request, where), request
         spans = matching.fewest_spans(view, where, where.root)
         share = _share_tested(view, kind, request, where, spans)
         request = request.selecting(_selection(view, request.selection, where, spans, share))
@@ -70,24 +70,36 @@ def planned(
 def _one(
     view: View, kind: Kind, request: Request, where: Filter, query: Any, threads: int
 ) -> Answers:
-    k, radius, costs, is_exact = request.k, request.radius, kind.filter_costs, request.recall == 1
-    if is_exact and radius <= costs.small_radius and radius not in (costly := _costly_radii(view)):
-        found = _kept(view, kind, request, NO_LIMIT)(query, threads)
+    whole_ball, costly, payloads = _for_one(view, kind, request)
+    k = request.k
+    if whole_ball is not None and request.radius not in costly:
+        found = whole_ball(query, threads)
         if found.work.item(2) + _CANDIDATES_PER_HIT * len(found.rows) > _MOST_CHEAP_CANDIDATES:
-            costly.add(radius)
-        return _sifted(view, where, found, k)
+            costly.add(request.radius)
+        return _sifted(payloads, where, found, k)
     spans = matching.fewest_spans(view, where, where.root)
     if spans is not None and (answers := kind.search_spans(view, query, request, where, spans)):
         return answers
     share = _share_tested(view, kind, request, where, spans)
-    if is_exact and share >= costs.least_share_overfetched and k <= _MOST_K_OVERFETCHED:
+    is_common = share >= kind.filter_costs.least_share_overfetched
+    if request.recall == 1 and is_common and k <= _MOST_K_OVERFETCHED:
         more = int((k + 3 * math.sqrt(k * (1 - share))) / share) + 1
         found = _kept(view, kind, request, more)(query, threads)
-        is_whole, found = len(found.rows) < more, _sifted(view, where, found, k)
+        is_whole, found = len(found.rows) < more, _sifted(payloads, where, found, k)
         if is_whole or len(found.rows) == k:
             return found
     selection = _selection(view, EVERY_ROW, where, spans, share)
     return kind.prepare(view, request.selecting(selection))(query, threads)
+
+
+@per_snapshot()
+def _for_one(
+    view: View, kind: Kind, request: Request
+) -> tuple[Search | None, set[float], np.ndarray]:
+    """The search for every row within a small radius, the costly radii, and the payloads."""
+    is_small = request.recall == 1 and request.radius <= kind.filter_costs.small_radius
+    whole_ball = _kept(view, kind, request, NO_LIMIT) if is_small else None
+    return whole_ball, _costly_radii(view), payloads_of(view)
 
 
 @per_segments()
@@ -95,16 +107,17 @@ def _costly_radii(view: View) -> set[float]:
     return set()
 
 
-def _sifted(view: View, where: Filter, found: Answers, k: int) -> Answers:
+def _sifted(payloads: np.ndarray, where: Filter, found: Answers, k: int) -> Answers:
     """The first k matches in the answer to one query."""
     rows, distances, counts, work = found
     if not len(rows):
         return found
     words = distances if distances.itemsize == 4 else distances.view(np.int32)
-    counts[0] = count = kernels.filters.matching.keep_matches(
-        payloads_of(view), where.program, rows, words, k
-    )
-    return found if count == len(rows) else Answers(rows[:count], distances[:count], counts, work)
+    count = kernels.filters.matching.keep_matches(payloads, where.program, rows, words, k)
+    if count == len(rows):
+        return found
+    counts[0] = count
+    return tuple.__new__(Answers, (rows[:count], distances[:count], counts, work))
 
 
 def _share_tested(

@@ -27,12 +27,16 @@ _FIRST_ENTRY = Struct("<4q").unpack
 # The look-ups expected per snapshot. It decides whether the tail's keys are scanned or get a table.
 _LOOKUPS_EXPECTED = 128
 _MOST_HITS_READ_SINGLY = 16
+_OBJECT = np.dtype(object)
 
 
 class Lookup:
     """Reads single rows of one snapshot. Its memo holds this, so this must not hold it."""
 
-    __slots__ = ("_bytes", "_entries", "_find", "_is_dense", "_items", "_rows", "keys_are_rows")
+    __slots__ = (
+        *("_bytes", "_entries", "_find", "_has_text", "_is_dense", "_items", "_rows"),
+        "keys_are_rows",
+    )
 
     def __init__(self, snapshot: Snapshot) -> None:
         manifest = snapshot.manifest
@@ -40,6 +44,7 @@ class Lookup:
         self._entries = snapshot.array(records.ENTRIES)
         self._items, self._rows = snapshot.array(ITEMS), manifest.rows
         self._is_dense = self._entries.size == records.ENTRY_BYTES * manifest.rows
+        self._has_text = manifest.key_type == "str"
         self._find: Any = None
         last = manifest.rows - 1
         self.keys_are_rows = (
@@ -94,19 +99,20 @@ class Lookup:
         self, view: View, rows: np.ndarray, payloads: bool
     ) -> tuple[np.ndarray, list[Any] | None]:
         """Those of the first rows of some keys. Payloads are read only if they are asked for."""
-        has_text = view.manifest.key_type == "str"
-        if len(rows) > _MOST_HITS_READ_SINGLY or (payloads and OWNERS in view.manifest.arrays):
+        count, has_text = len(rows), self._has_text
+        if count > _MOST_HITS_READ_SINGLY or (payloads and OWNERS in view.manifest.arrays):
             return keys.keys_of(view, rows), payloads_of(view, rows) if payloads else None
-        found_keys = np.empty(len(rows), object) if has_text else keys.keys_of(view, rows)
-        stored = []
-        for position, row in enumerate(rows.tolist() if has_text or payloads else ()):
+        found_keys = np.empty(count, _OBJECT) if has_text else keys.keys_of(view, rows)
+        stored: list[Any] | None = [] if payloads else None
+        position = 0
+        for row in rows.tolist() if count and (has_text or payloads) else ():
             _, start, key_end, payload_end, _ = self.place(row)
-            record = self._bytes.read(start, payload_end if payloads else key_end)
             if has_text:
-                found_keys[position] = text_of(record[: key_end - start])
-            if payloads:
-                stored.append(codec.decode(record[key_end - start :]))
-        return found_keys, stored if payloads else None
+                found_keys[position] = text_of(self._bytes.read(start, key_end))
+                position += 1
+            if stored is not None:
+                stored.append(codec.decode(self._bytes.read(key_end, payload_end)))
+        return found_keys, stored
 
 
 @per_snapshot()

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from functools import lru_cache
 from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
@@ -157,33 +156,18 @@ def checked_measure(measure: Any, measures: Sequence[str]) -> str:
 def parse_request(
     k: Any, radius: Any, recall: Any, method: Any, kind: Served, measure: Any = None
 ) -> Request:
-    try:
-        request = _remembered(k, radius, recall, method, kind.methods, kind.least_radius)
-    except TypeError:  # An argument cannot be hashed.
-        request = _parsed(k, radius, recall, method, kind.methods, kind.least_radius)
-    if measure is None:
-        return request
-    return request._replace(measure=checked_measure(measure, kind.measures))
-
-
-def _parsed(
-    k: Any, radius: Any, recall: Any, method: Any, methods: Sequence[str], least_radius: float
-) -> Request:
     if k is None:
         k = DEFAULT_K if radius is None else NO_LIMIT
     request = Request(
         min(whole_number(k, "k", 1), NO_LIMIT),
-        math.inf if radius is None else checked_radius(radius, least_radius),
+        math.inf if radius is None else checked_radius(radius, kind.least_radius),
         checked_recall(recall),
-        checked_method(method, methods),
+        checked_method(method, kind.methods),
+        measure=None if measure is None else checked_measure(measure, kind.measures),
     )
     if request.recall == 1 and method not in EXACT_METHODS:
         raise InputError(f"method={method!r} is approximate, so it needs a recall below 1")
     return request
-
-
-# Checking the arguments would take a third as long as a quick search.
-_remembered = lru_cache(256, typed=True)(_parsed)
 
 
 def thread_count(threads: Any) -> int:

@@ -13,16 +13,17 @@ from hashstore.engine.kind import Kind, Search
 from hashstore.engine.rows import keys
 from hashstore.engine.rows.feeds import Feed
 from hashstore.engine.rows.key_input import UnusableKeyError, parse_keys
-from hashstore.engine.rows.lookup import lookup_of
+from hashstore.engine.rows.lookup import Lookup, lookup_of
 from hashstore.engine.search import answer_size, grouping
 from hashstore.engine.search.request import NO_LIMIT, Answers, Request
 from hashstore.engine.search.selection import NO_ROWS, Selection
 from hashstore.errors import Error, InputError
 from hashstore.storage.files import IndexFiles
-from hashstore.storage.snapshot import View
+from hashstore.storage.snapshot import View, per_snapshot
 
 # The answers, the keys of their rows, and their payloads if those were asked for.
 Found = tuple[Answers, np.ndarray, list[Any] | None]
+_new = tuple.__new__  # A named tuple's own constructor is slow.
 
 
 class Limits(NamedTuple):
@@ -34,9 +35,12 @@ class Limits(NamedTuple):
     group_by: str | None = None
 
 
+_NO_LIMITS = Limits()
+
+
 def limits_of(among: Any, exclude: Any, where: Any, group_by: Any = None) -> Limits | None:
-    if among is None and exclude is None and group_by is None:
-        return None if where is None else Limits(None, None, Filter.of(where))
+    if among is exclude is group_by is None:
+        return None if where is None else _new(Limits, (None, None, Filter.of(where), None))
     field = grouping.checked_field(group_by)
     return Limits(held(among, "among"), held(exclude, "exclude"), Filter.of(where), field)
 
@@ -94,33 +98,35 @@ def _found(
     limits: Limits | None,
     payloads: bool,
     threads: int,
+    run: Search | None = None,
 ) -> Any:
     """What `search` returns; or, if that takes the user's code, a call to make after the read."""
-    if limits is None:
-        run = planning.prepared(view, kind, request)
+    if run is None and limits is None and not kind.calls_user_code:
+        run, lookup = _unlimited(view, kind, request)
     else:
-        if limits.among is not None or limits.exclude is not None:
-            request = request.selecting(selection_of(view, limits))
-        if limits.group_by is None:
-            run, request = planning.planned(view, kind, request, limits.where, len(queries))
+        lookup = lookup_of(view)
+    if run is None:
+        among, exclude, where, group_by = limits or _NO_LIMITS
+        if among is not None or exclude is not None:
+            request = request.selecting(selection_of(view, Limits(among, exclude)))
+        if group_by is None:
+            run, request = planning.planned(view, kind, request, where, len(queries))
         else:
-            run = grouping.planned(view, kind, request, limits.where, limits.group_by, len(queries))
-    if kind.calls_user_code:
-        return partial(_run, view, run, request, queries, payloads, threads)
-    return _run(view, run, request, queries, payloads, threads)
-
-
-def _run(
-    view: View, run: Search, request: Request, queries: Any, payloads: bool, threads: int
-) -> Found:
+            run = grouping.planned(view, kind, request, where, group_by, len(queries))
+        if kind.calls_user_code:
+            return partial(_found, view, kind, queries, request, None, payloads, threads, run)
     if len(queries) == 1:
         answers = run(queries, threads)
     else:
         answers = answer_size.within_memory(run, request, queries, threads, view, payloads)
-    lookup = lookup_of(view)
     if lookup.keys_are_rows and not payloads:
         return answers, answers.rows, None
     return answers, *lookup.keys_and_payloads(view, answers.rows, payloads)
+
+
+@per_snapshot()
+def _unlimited(view: View, kind: Kind, request: Request) -> tuple[Search, Lookup]:
+    return planning.prepared(view, kind, request), lookup_of(view)
 
 
 def selection_of(view: View, limits: Limits) -> Selection:

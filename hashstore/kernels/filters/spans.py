@@ -210,7 +210,8 @@ def live_rows(payloads_struct: Any, spans: Any, rows: Any) -> int:
 
 @kernel(
     types.int64(
-        STRUCT, reads(types.int64), _PROGRAM, types.boolean, types.uint64, types.int64, _WORDS
+        *(STRUCT, reads(types.int64), _PROGRAM, types.boolean, reads(types.uint64, 2), types.int64),
+        *(_WORDS, writes(types.int32)),
     )
 )
 def nearest_codes(
@@ -218,16 +219,17 @@ def nearest_codes(
     spans: Any,
     program: Any,
     must_test: bool,
-    query: int,
+    queries: Any,
     radius: int,
     best: Any,
+    distances: Any,
 ) -> int:
-    """Fill `best` with the nearest 64-bit codes in some spans, as `distance << ROW_BITS | row`.
+    """Fill `best` with the rows of the 64-bit codes in some spans that are nearest to one query.
 
     The tables hold a copy of the codes, so only a row that could enter the answer is looked up.
     `best` comes out sorted. Returns how many were found, or -1 if a table has no codes.
     """
-    payloads = payloads_at(address_of(payloads_struct))
+    payloads, query = payloads_at(address_of(payloads_struct)), queries[0, 0]
     totals = stack_array(65, np.int64)  # Of the codes at each distance.
     for distance in range(65):
         totals[distance] = 0
@@ -249,6 +251,9 @@ def nearest_codes(
             reached += totals[most]
         band = _Band(query, least, most, must_test)
         count, least = _scan_band(payloads, spans, program, band, best, count), most + 1
+    for place in range(count):  # Until now each has its distance above its row.
+        distances[place] = best[place] >> ROW_BITS
+        best[place] &= (1 << ROW_BITS) - 1
     return count
 
 

@@ -40,7 +40,6 @@ from hashstore.kernels.hamming.structs import (
     FORCED,
     HAMMING,
     HAMMING_ROW_BITS,
-    HITS,
     INDEX,
     MAY_SCAN,
     METHOD,
@@ -54,6 +53,7 @@ from hashstore.kernels.hamming.structs import (
     TABLE,
     TANIMOTO_ROW_BITS,
     VARLEN,
+    WORK_AT,
     WORK_COLUMNS,
     WOULD_SCAN,
 )
@@ -98,7 +98,6 @@ def _row_cost(costs: Any, k: int, scanners: int, planned: int, count: int) -> fl
         reads(types.uint64, 2),
         writes(types.int64),
         writes(types.int32),
-        writes(types.int64, 2),
     )
 )
 def search(
@@ -107,16 +106,14 @@ def search(
     codes_asked: Any,
     arena: Any,
     distances: Any,
-    work_done: Any,
 ) -> int:
     """Answer a block of queries. Returns the number of hits, or OUT_OF_ROOM or WOULD_SCAN.
 
-    The hits' rows are left at the very end of the arena, query after query.
+    The hits' rows are left at the very end of the arena, query after query. See also WORK_AT.
     """
     index, plan = array_in(index_struct, 0, 1, INDEX)[0], array_in(plan_struct, 0, 1, PLAN)[0]
     directory = array_at(index.directory, 1, DIRECTORY)[0]
     queries = array_in(codes_asked, 0, codes_asked.size, np.uint64)
-    work = array_in(work_done, 0, work_done.size, np.int64)
     k, radius, last_step, options, recall = (
         plan.k,
         plan.radius,
@@ -135,7 +132,8 @@ def search(
         index.metric,
     )
 
-    arena[0] = 8
+    arena[0], reported = WORK_AT, count * (WORK_COLUMNS + 1)
+    work = array_in(arena, _take(arena, reported), reported, np.int64)
     lists = array_in(arena, _take(arena, count * _SHORTLIST_WORDS), count, SHORTLIST)
     pool = array_in(arena, _take(arena, count), count, np.int64)
     flags = count * segment_count
@@ -228,7 +226,7 @@ def _report(found: Shortlists, distances: Any, work: Any) -> int:
     hit = 0
     for query in range(len(found.lists)):
         own = found.lists[query]
-        work[query * WORK_COLUMNS + HITS] = own.count
+        work[len(found.lists) * WORK_COLUMNS + query] = own.count
         for entry in arena[own.start : own.start + own.count]:
             arena[len(arena) - total + hit] = row_of(found, entry)
             distances[hit] = entry >> found.row_bits

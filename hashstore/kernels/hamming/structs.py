@@ -64,5 +64,6 @@ FRACTION_BITS = 28
 HAMMING_ROW_BITS, TANIMOTO_ROW_BITS = 48, 62 - FRACTION_BITS
 
 OUT_OF_ROOM, WOULD_SCAN = -1, -2
-METHOD, LOOKUPS, CANDIDATES, DISTANCE_CALLS, HITS = range(5)
-WORK_COLUMNS = 5
+METHOD, LOOKUPS, CANDIDATES, DISTANCE_CALLS, WORK_COLUMNS = range(5)
+# From this word of its arena, a search leaves each query's work, and then each one's count of hits.
+WORK_AT = 8

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from typing import Any, ClassVar
 
 import numpy as np
+from numpy import frombuffer
 
 from hashstore import kernels
 from hashstore.engine.filters.matching import Spans
@@ -22,7 +23,7 @@ from hashstore.engine.tuning.fitting import stored_tuning
 from hashstore.errors import FormatVersionError, InputError
 from hashstore.forking import load
 from hashstore.io import dataframes
-from hashstore.kernels.filters.structs import ROW_BITS
+from hashstore.kernels.hamming.structs import CANDIDATES, DISTANCE_CALLS, WORK_COLUMNS
 from hashstore.kinds.codes import forms, planner
 from hashstore.kinds.codes.costs import usual_costs, with_disk
 from hashstore.kinds.codes.density import DensityWatch
@@ -60,7 +61,8 @@ class CodeKind(JoinableKind):
         self.methods, self.multi = self.metric.methods, self.settings["multi"]
         self._bytes, self._words = -(-self.bits // 8), -(-self.bits // 64)
         self.item_bytes = 8 * self._words
-        self._padding, self._one_row = bytes(self.item_bytes - self._bytes), (1, self._words)
+        self._padding = bytes(self.item_bytes - self._bytes)
+        self._one_row = np.dtype((np.uint64, (self._words,)))
         self._density = DensityWatch(files.pointer.name, self.metric)
         # A filter goes by a key's payload, so with many codes to a key its rows are listed.
         if not self.multi and self.metric.suits_tables:
@@ -158,9 +160,7 @@ class CodeKind(JoinableKind):
     # Searches.
 
     def query(self, query: Any) -> np.ndarray:
-        return np.ndarray(
-            self._one_row, np.uint64, forms.pack_code(query, self.bits) + self._padding
-        )
+        return frombuffer(forms.pack_code(query, self.bits) + self._padding, self._one_row)
 
     def queries(self, queries: Any) -> np.ndarray:
         return self._as_words(forms.as_codes(queries, self.bits))
@@ -189,6 +189,8 @@ class CodeKind(JoinableKind):
 
         def search(queries: np.ndarray, threads: int) -> Answers:
             found = search_cold(searcher, queries, plan, threads) if pager.is_watching else None
+            if found is None and len(queries) == threads == 1:
+                found = searcher.few_hits(queries, plan)
             return found or searcher.many(queries, plan, threads)
 
         def with_fractions(queries: np.ndarray, threads: int) -> Answers:
@@ -209,21 +211,18 @@ class CodeKind(JoinableKind):
             return None
         if request.k > _MOST_K_FROM_SPANS or request.method != "auto":
             return None
-        best, radius = np.empty(request.k, np.int64), int(min(request.radius, 64))
+        found, distances = np.empty(request.k, np.int64), np.empty(request.k, np.int32)
         count = kernels.filters.spans.nearest_codes(
-            payloads_of(view),
-            spans.described,
-            where.program,
-            not spans.is_exact,
-            query[0, 0],
-            radius,
-            best,
+            *(payloads_of(view), spans.described, where.program, not spans.is_exact),
+            *(query, int(min(request.radius, 64)), found, distances),
         )
         if count < 0:
             return None
-        best, work = best[:count], np.array([[0, 0, spans.postings, spans.postings, count]])
-        distances = (best >> ROW_BITS).astype(np.int32)
-        return Answers(best & (1 << ROW_BITS) - 1, distances, work[0, 4:], work[:, :4])
+        if count < request.k:
+            found, distances = found[:count], distances[:count]
+        work = np.zeros((1, WORK_COLUMNS), np.int64)
+        work[0, CANDIDATES] = work[0, DISTANCE_CALLS] = spans.postings
+        return tuple.__new__(Answers, (found, distances, np.array((count,)), work))
 
     # Joins.
 

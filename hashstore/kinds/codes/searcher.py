@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -14,17 +15,18 @@ from hashstore.errors import Error
 from hashstore.kernels.hamming import structs
 from hashstore.kernels.hamming.structs import (
     FORCED,
-    HITS,
     MAY_SCAN,
     METHOD_BITS,
     MIH,
     SCAN,
+    WORK_AT,
     WORK_COLUMNS,
+    WOULD_SCAN,
 )
 from hashstore.kernels.memory import on_cache_lines, struct
 from hashstore.kinds.codes.directory import Directory
 
-_COUNTS, _WORK = np.s_[:, HITS], np.s_[:, :HITS]
+_new = tuple.__new__
 _NOTHING = np.zeros(0, np.int64)
 _BLOCK_QUERIES = 1024
 # A block's queries share the work of turning codes into bit planes; with fewer, its cost shows.
@@ -83,6 +85,14 @@ class _Workspace:
         self.sizes = (room,)
         self.arena = on_cache_lines(np.empty(room + 8, np.int64))[:room]
         self.distances = np.empty(room // 2, np.int32)
+        # Slicing takes longer than copying a short answer, so the slices are kept.
+        self.answer_of = lru_cache(64)(partial(_answer_in, self.arena, self.distances))
+
+
+def _answer_in(arena: np.ndarray, distances: np.ndarray, queries: int, hits: int) -> Answers:
+    counts = WORK_AT + queries * WORK_COLUMNS
+    work = arena[WORK_AT:counts].reshape(queries, WORK_COLUMNS)
+    return Answers(arena[len(arena) - hits :], distances[:hits], arena[counts:][:queries], work)
 
 
 _USUAL_WORKSPACES, _USUAL_SIZES = Pool(_Workspace), (_USUAL_ROOM,)
@@ -134,8 +144,6 @@ class Searcher:
         return Searcher(self.codes.take(rows, axis=0), no_tables, owners=reported)
 
     def many(self, queries: np.ndarray, plan: Plan, threads: int) -> Answers:
-        if len(queries) == threads == 1:
-            return self.few_hits(queries, plan) or self._block(queries, plan)
         if not len(queries):
             return Answers.empty(0, np.int32)
         is_large = self.codes.size >= _LARGE_SCAN
@@ -182,14 +190,14 @@ class Searcher:
         """Answer up to `most_queries` queries; None if they need more room."""
         is_usual = room == _USUAL_ROOM
         space = _USUAL_WORKSPACES.take(_USUAL_SIZES) if is_usual else _Workspace(room)
-        work, answers = np.empty((len(queries), WORK_COLUMNS), np.int64), None
-        hits = self._kernel(self._struct, plan.struct, queries, space.arena, space.distances, work)
+        hits = self._kernel(self._struct, plan.struct, queries, space.arena, space.distances)
+        answers = None
         if hits >= 0:
-            rows, distances = space.arena[room - hits :].copy(), space.distances[:hits].copy()
-            answers = tuple.__new__(Answers, (rows, distances, work[_COUNTS], work[_WORK]))
+            rows, distances, counts, work = space.answer_of(len(queries), hits)
+            answers = _new(Answers, (rows.copy(), distances.copy(), counts.copy(), work.copy()))
         if is_usual:
             _USUAL_WORKSPACES.give_back(space)
-        if hits == structs.WOULD_SCAN:
+        if hits == WOULD_SCAN:
             raise _WouldScan
         return answers
 
