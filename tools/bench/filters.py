@@ -178,23 +178,21 @@ def embeddings(folder: Path, count: int) -> None:
         search = lance.search(query).distance_type("cosine").where(case.sql, prefilter=True)
         return search.select(["_distance"]).limit(10).to_arrow()["_distance"].to_numpy()
 
-    table = {case: [f"{case[1]:.2%}, by {case[0]}"] for case in CASES}
-    for calls in (24, 160):
-        for by, share in CASES:
-            cases = [Case(by, share) for _ in range(calls)]
-            ours, plain = beside_unfiltered(index, data.queries, cases, k=10)
-            times = []
-            for query, case in zip(data.queries, cases[:6], strict=False):
-                found = []
-                times.append(seconds(lambda: found.append(in_lance(query, case))))
-                own = index.search(query, 10, where=case.where).distances
-                np.testing.assert_allclose(own, found[0], atol=1e-4)
-            row = table[by, share]
-            row += [figure(ours * 1e6), figure(ours / plain), figure(np.median(times) / ours)]
-            note(" | ".join(row))
-        index.tune()
-    print(f"\n{len(items):,} MiniLM embeddings, exact k=10; untuned, and then after tune()")
-    print_table(["Matching", *["µs", "Times unfiltered", "Speed over LanceDB"] * 2], table.values())
+    table = []
+    for by, share in CASES:
+        cases = [Case(by, share) for _ in range(160)]
+        ours, plain = beside_unfiltered(index, data.queries, cases, k=10)
+        times = []
+        for query, case in zip(data.queries, cases[:6], strict=False):
+            found = []
+            times.append(seconds(lambda: found.append(in_lance(query, case))))
+            own = index.search(query, 10, where=case.where).distances
+            np.testing.assert_allclose(own, found[0], atol=1e-4)
+        figures = ours * 1e6, ours / plain, np.median(times) / ours
+        table.append([f"{share:.2%}, by {by}", *map(figure, figures)])
+        note(" | ".join(table[-1]))
+    print(f"\n{len(items):,} MiniLM embeddings, exact k=10")
+    print_table(["Matching", "µs", "Times unfiltered", "Speed over LanceDB"], table)
 
 
 def main() -> None:

@@ -95,6 +95,19 @@ def speed(bench: Bench, index: hashstore.VectorIndex, plot: str | None) -> None:
     axes.figure.savefig(plot, dpi=110)
 
 
+def own_speed(index: hashstore.VectorIndex, queries: np.ndarray) -> None:
+    """For sizes at which the peer's build would take too long."""
+    rows, few = [], queries[:100]
+    truth = index.search_many(queries, K)
+    for target in (0.9, 0.95, 0.99):
+        many = partial(index.search_many, queries, K, recall=target, threads=1)
+        reached = recalls(many(), truth).mean()
+        one = partial(index.search, k=K, recall=target)
+        times = microseconds([(many, len(queries)), alone(one, queries), alone(index.search, few)])
+        rows.append([target, f"{reached:.3f}", *map(figure, times)])
+    print_table(["Asked", "Recall", "µs in a batch", "Alone", "Exact, alone"], rows)
+
+
 def filters(index: hashstore.VectorIndex, queries: np.ndarray, topics: np.ndarray) -> None:
     """Every query brings its own filter, as a tenant's would."""
     cases = {
@@ -241,6 +254,8 @@ def main() -> None:
             print(f"With the data and mapped files, the process peaked at {figure(peak)} GB.")
         if "speed" in jobs:
             speed(bench, index, options.plot)
+        elif "load" in jobs:
+            own_speed(index, queries)
         if "filters" in jobs:
             filters(index, queries, asked)
         if "grown" in jobs:
