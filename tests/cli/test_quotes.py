@@ -87,3 +87,30 @@ def test_a_long_cell_leaves_the_limit_of_the_csv_module_alone(add, stored):
         after = csv.field_size_limit(before)
     assert after == 1000
     assert stored() == records(titles)
+
+
+SWALLOWING = {
+    "closed further left": 'id\tby\thash\ttitle\na\tx\t{}\t"Odd\nb\ty\t{}\tz\nc\t12"\t{}\tz\n',
+    "opened in a short row": 'id\thash\ttitle\tnote\na\t{}\t"Odd\nb\t{}\tx\ty\nc\t{}\t12"\ty\n',
+    "over an empty first cell": 'by\tid\thash\ttitle\nx\ta\t{}\t"Odd\n\tb\t{}\ty\nx\tc\t{}\t12"\n',
+}
+
+
+@pytest.mark.parametrize("case", SWALLOWING)
+def test_a_stray_quote_swallows_no_rows_of_another_shape(add, stored, case):
+    text = SWALLOWING[case].format(*HEX)
+    assert "give --format tsv" in add(text, "--skip-bad", status=1).err
+    add(text, "--format", "tsv")
+    assert [(key, code) for key, code, _ in stored()] == list(zip("abc", CODES, strict=False))
+
+
+def test_a_stray_quote_before_a_comma_swallows_no_rows(add):
+    text = table(PATHS, HEX, ['"Odd, one', "plain", 'single 12"', "last"], header="path,hash,title")
+    assert "line 2: a quote opens here" in add(text, status=1).err
+
+
+def test_keys_of_one_pattern_show_rows_that_have_no_long_code(add, stored):
+    text = 'id,hash,title\n1,c0fe,"Odd one\n2,f00d,plain\n3,aaaa,single 12"\n'
+    assert "give --format tsv" in add(text, "--bits", "16", status=1).err
+    add(text, "--bits", "16", "--format", "tsv", "--delimiter", ",")
+    assert [key for key, _, _ in stored()] == [1, 2, 3]

@@ -79,23 +79,27 @@ def find_delimiter(sample: list[str], form: str | None) -> str:
     return " " if has_value and share(" ") >= 0.5 else NO_DELIMITER
 
 
-def are_rows(lines: list[str], delimiter: str) -> bool:
-    """Whether the lines that a quote would join look like rows, each with its own cells."""
-    marks = lines[0].count(delimiter)
-    if lines[1:] and marks not in [line.count(delimiter) for line in lines[1:]]:
+def are_rows(lines: list[str], delimiter: str, width: int) -> bool:
+    """Whether the lines that a quote would join look like rows. `width` is 0 if not yet known."""
+    widths = {lines[0].count(delimiter) + 1, width}
+    if lines[1:] and widths.isdisjoint([line.count(delimiter) + 1 for line in lines[1:]]):
         return False
     first, *others = (line.split(delimiter) for line in lines if line.strip())
-    alike = [row for row in others if len(row) == len(first) > 1]
-    # Text seldom has the same number of tabs in every line, but it may well have that of commas.
-    if delimiter == "\t" and len(first) > 1 and alike == others:
-        return all(row[0] for row in (first, *others))
+    alike = [row for row in others if len(row) in widths and len(row) > 1]
+    if len(first) > 1 and alike == others:
+        # Text seldom has the same number of tabs in every line, but may well have that of commas.
+        if delimiter == "\t" and all(row[0] for row in (first, *others)):
+            return True
+        family = _likeness(first[0])
+        if family and others[1:] and all(_likeness(row[0]) == family for row in others):
+            return True
 
-    def values(row: list[str]) -> list[str]:
+    def values(row: list[str]) -> dict[int, str]:
         kinds = {Shape.FRACTION: "fraction", **dict.fromkeys(ITEM_LIKE, "item")}
-        return [kinds.get(shape_of(cell), "") for cell in row[:99]]
+        return {at: kinds[s] for at, s in enumerate(map(shape_of, row[:99])) if s in kinds}
 
     # In a file's last line, a quote that stays open has no other row to be compared with.
-    return any(own := values(first)) and (not others or own in map(values, alike))
+    return bool(own := values(first)) and (not others or own in map(values, alike))
 
 
 def usual_width(rows: list[list[Any]]) -> int:

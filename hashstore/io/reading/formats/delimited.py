@@ -195,7 +195,10 @@ class _Splitter:
                 # Strict, since an unclosed quote would swallow the rows after it.
                 cells = next(csv.reader(self._continued(taken), self._dialect, strict=True))
                 # Without its quotes, the first line would have too few cells, or too many.
-                if not len(cells) <= plain_width <= (self._width or plain_width):
+                # That settles it, unless a later line has as many as a row.
+                fits = len(cells) <= plain_width <= (self._width or plain_width)
+                widths = (later.count(self._delimiter) + 1 for _, later in taken[1:])
+                if not fits and (plain_width == 1 or self._width not in widths):
                     return cells
             elif len(cells) == plain_width and self._partly_quoted(self._delimiter + line):
                 pairs = zip(cells, line.split(self._delimiter), strict=True)
@@ -220,7 +223,7 @@ class _Splitter:
     def _may_be_text(self, taken: list[tuple[int, str]]) -> bool:
         """Whether the quote that opens in the first of these lines may be a stray one."""
         lines = [line for _, line in taken]
-        return self._format != "csv" and layout.are_rows(lines, self._delimiter)
+        return self._format != "csv" and layout.are_rows(lines, self._delimiter, self._width)
 
     def _quoted_cell(self, match: re.Match[str]) -> str:
         """A list of numbers that fills a cell is one cell, though its writer did not quote it."""
