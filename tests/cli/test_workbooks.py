@@ -2,11 +2,14 @@
 
 import io
 import re
+import warnings
 import zipfile
 
 import openpyxl
 import pytest
 from table_files import CODES, HEX
+
+import hashstore
 
 HEADER = ["id", "hash", "note"]
 
@@ -68,3 +71,21 @@ def test_an_error_is_no_key_and_no_item(add, stored, error):
         ("#7", error),
         ("d", "last"),
     ]
+
+
+def test_text_that_only_resembles_an_error_is_a_key(add, stored):
+    add(workbook(["#WOW!", HEX[1]]))
+    assert [key for key, _, _ in stored()] == ["a", "#WOW!", "d"]
+
+
+def test_reading_hides_no_warning_of_other_code(tmp_path, monkeypatch):
+    (path := tmp_path / "in.xlsx").write_bytes(workbook())
+    load_workbook = openpyxl.load_workbook
+
+    def load_beside_other_code(*arguments, **options):
+        warnings.warn("as from another thread", stacklevel=1)
+        return load_workbook(*arguments, **options)
+
+    monkeypatch.setattr(openpyxl, "load_workbook", load_beside_other_code)
+    with hashstore.open(tmp_path / "s") as store, pytest.warns(UserWarning, match="another thread"):
+        store.codes("i", 64).add_table(path)

@@ -116,7 +116,8 @@ def guess_items(table: Table, free: list[Candidate], settings: Settings) -> list
 
 def _mark_negatives(columns: list[Candidate]) -> None:
     """(1,5) is a pair, unless it is among plain numbers, or the table has decimal commas."""
-    commas = any("," in str(v) for c in columns if c.shape is Shape.FRACTION for v in c.values[:20])
+    some = (v for c in columns if c.shape in (Shape.FRACTION, Shape.NUMBERS) for v in c.values[:20])
+    commas = any(isinstance(v, str) and "," in v and cells.shape_of(v) in NUMERIC for v in some)
     for column in (column for column in columns if column.shape is Shape.NUMBERS):
         plain = [v for v in column.values if not (isinstance(v, str) and _BRACKETED.fullmatch(v))]
         if (plain or commas) and all(cells.shape_of(value) in NUMERIC for value in plain):

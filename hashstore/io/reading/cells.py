@@ -22,18 +22,23 @@ ITEM_LIKE = (Shape.LONG, Shape.CODE, Shape.NUMBERS, Shape.CODES)
 
 _NUMBER = r"[-+\u2212]?(?:(?:\d++[.,]?\d*+|[.,]\d++)(?:e[-+]?\d++)?|inf)"
 _POINTED = r"[-+]?(?:\d*+\.\d++|\d++)(?:e[-+]?\d++)?"
+UNSIGNED = r"\s*+(?:\d++\.?\d*+|\.\d++)(?:[eE][-+]?\d++)?\s*+"
 _SHAPES = {
     "MISSING": r"|null|none|nan|nat|n/?a|nil|<na>|#n/a|\\n|undefined",
     "LONG": r"-?\d{8,}+(?:[.,]0+)?|-?\d(?:[.,]\d+)?e\+(?:09|[1-9]\d)",
-    "INTEGER": r"[-+\u2212]?\d++",
+    "INTEGER": r"[-+\u2212]?\d++|\(\d++\)",
     "CODE": r"(?:0x|\\+x)[0-9a-f]++|x'[0-9a-f]++'|b'[01]++'|0b[01]++|[0-9a-f]{8,}+",
-    "FRACTION": rf"{_NUMBER}|\(\d*\.?\d++\)|\d*[.,]\d++-",
+    "FRACTION": rf"{_NUMBER}|\({UNSIGNED}\)|\d*[.,]\d++-",
     "GROUPED": r"[-+\u2212(]?[1-9]\d{0,2}"
     r"(?:(?:,\d{3})++\.|(?:\.\d{3})++,|(?:['\u2019 \xa0\u202f]\d{3})++[.,])\d++[-)]?",
     "NUMBERS": r"(?:array\(|tensor\()?[\[({]+\s*(?:np\.\w+\()?[-+]?\.?\d[-+.,;\w\s()=\]}]*+"
     rf"|(?=.*\.){_POINTED}(?:[|; ]\s*{_POINTED}|,\s*{_POINTED}(?=,)|,\s*-?\d*\.\d+)++(?:,\s*\d+)?",
 }
 _SHAPE = re.compile("|".join(f"(?P<{name}>{shape})" for name, shape in _SHAPES.items()), re.I)
+SPREADSHEET_ERRORS = frozenset(
+    "#N/A #REF! #VALUE! #DIV/0! #NAME? #NUM! #NULL! #SPILL! #CALC! #FIELD! #BLOCKED! #BUSY! "
+    "#CONNECT! #UNKNOWN! #PYTHON! #ERROR!".split()
+)
 # The names of key columns, in order of preference.
 KEY_NAMES = "key id uuid path filepath filename file url name image photo word".split()
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from hashstore.errors import InputError
 from hashstore.io.reading import fields, keys, vectors
-from hashstore.io.reading.cells import Shape, plain_name, shape_of
+from hashstore.io.reading.cells import SPREADSHEET_ERRORS, Shape, plain_name, shape_of
 from hashstore.io.reading.codes import (
     WORD_FORMS,
     Spelling,
@@ -43,6 +43,7 @@ from hashstore.kinds.vectors.space import MAX_DIM
 SURVEY_ROWS = 10_000
 SURVEY_BLOCKS = 20
 _SURVEY_NUMBERS = 1 << 18
+_NO_KEYS = SPREADSHEET_ERRORS | {""}
 
 
 @contextmanager
@@ -118,8 +119,8 @@ class Input:
         """The block's items and keys, not yet converted. Each code of a list gets its own row."""
         items, key, _ = self._roles
         labels = None if key is None else decimals_as_integers(block.columns[key])
-        if self._table.is_grid and labels is not None and "" in labels:
-            labels = [label or None if isinstance(label, str) else label for label in labels]
+        if self._table.is_grid and labels is not None and not _NO_KEYS.isdisjoint(labels):
+            labels = [None if label in _NO_KEYS else label for label in labels]
         values = block.columns[items[0]]
         if self._settings.kind == "codes":
             values = decimals_as_integers(values)
@@ -344,6 +345,11 @@ class Input:
             for value in self._converted(self._rows(block), block)[0].keys:
                 found = type_of(value) or found
                 if found == "str":
+                    if not typed and keys.WHOLE_FLOAT.fullmatch(str(value)):
+                        self._options.note(
+                            f"{self.name}: keys such as {value} are text (--key-type int makes "
+                            "them integers)"
+                        )
                     return found
         return found
 

@@ -11,6 +11,8 @@ from hashstore.io.values import Column
 
 _PLAIN_INTEGER = re.compile(r"0|-?[1-9][0-9]{0,18}")
 _SHORT_PLAIN_INTEGERS = re.compile(r"(?:(?:0|-?[1-9][0-9]{0,17}+)\n)*+")
+# pandas writes 11.0 in a column that has a missing value. A longer one may have been rounded.
+WHOLE_FLOAT = re.compile(r"(?:0|-?[1-9][0-9]{0,14})\.0")
 _LARGEST = (1 << 63) - 1
 
 
@@ -55,7 +57,8 @@ def _key(value: Any, key_type: str | None) -> int | str | Bad:
         return Bad(f"key {shown(value)} is not text or an integer; --key-column names other keys")
     if key_type != "int":
         return str(value)
-    number = as_int_key(value)
+    is_float = isinstance(value, str) and WHOLE_FLOAT.fullmatch(value)
+    number = as_int_key(value[:-2] if is_float else value)
     if number is None:
         return Bad(
             f"key {shown(value)} is not a plain integer, as this index's keys are; an index first "

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from hashstore.io.reading.cells import NUMERIC, Shape, shape_of
+from hashstore.io.reading.cells import NUMERIC, UNSIGNED, Shape, shape_of
 from hashstore.io.reading.codes import NESTED
 from hashstore.io.reading.model import MOST_COLUMNS, Bad, as_list, shown
 from hashstore.io.values import Column
@@ -16,8 +16,8 @@ _WRAPPING = re.compile(
     r"np\.\w+\(|^array\(|^tensor\(|,\s*(?:dtype|device|shape)=.*|[()]", re.DOTALL
 )
 # A negative number as accountants write it: (1.5) or 1.5-.
-_NEGATIVE = re.compile(r"^\(([\d.,]+)\)$|^([\d.,]+)-$")
-_NUMBER_IN_BRACKETS = re.compile(r"\((?<![\w(]\()\d*\.?\d+\)")
+_NEGATIVE = re.compile(r"^\(\s*([\d.,]+(?:[eE][-+]?\d+)?)\s*\)$|^([\d.,]+)-$")
+_NUMBER_IN_BRACKETS = re.compile(rf"\((?<![\w(]\(){UNSIGNED}\)")
 _SEPARATOR = re.compile(r"\s*[,|;]\s*|\s+")
 
 

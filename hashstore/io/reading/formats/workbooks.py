@@ -12,7 +12,7 @@ from typing import Any
 from hashstore.errors import InputError
 from hashstore.forking import load
 from hashstore.io.dataframes import optional
-from hashstore.io.reading.cells import Shape, shape_of
+from hashstore.io.reading.cells import SPREADSHEET_ERRORS, Shape, shape_of
 from hashstore.io.reading.formats.grids import Grid, Record
 from hashstore.io.reading.model import (
     SAMPLE_ROWS,
@@ -31,7 +31,6 @@ LONGEST_ROW_BYTES = 1 << 23
 _LEAST_ROUNDED = 10**15
 _CELLS_PER_BLOCK = 100_000
 _ROW_END = re.compile(rb"(?:row|si|mergeCells|hyperlinks)>|<(?:\w+:)?(?:row|hyperlink|mergeCell) ")
-_ERROR = re.compile(r"#N/A|#[A-Z][A-Z/0_]+[!?]")
 # The end of a formula, and then of its cell. In between is no result, or else 0.
 _NO_RESULT = rb"f(?:>|/>|\s[^<>]{0,200}/>)\s*(?:<(?:\w+:)?v(?:\s*/>|>%s</[\w:]+>))?\s*</(?:\w+:)?c>"
 _RECALCULATES = re.compile(rb'fullCalcOnLoad="(?:1|true)"')
@@ -51,7 +50,8 @@ def _as_input_errors(name: str) -> Iterator[None]:
     )
     try:
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # They are about styles and extensions.
+            # They are about styles and extensions. Other threads share the filters.
+            warnings.filterwarnings("ignore", module="openpyxl")
             yield
     except InputError:
         raise
@@ -198,7 +198,7 @@ def _results(sheet: Any, formulas: Any, stale: tuple[Any, ...]) -> Iterator[list
 
 def _cell(value: Any, row: int, column: int) -> Any:
     if type(value) is str:
-        if value[:1] == "#" and _ERROR.fullmatch(value):
+        if value in SPREADSHEET_ERRORS:
             letter = load("openpyxl.utils").get_column_letter(column)
             return Flawed(value, f"cell {letter}{row} holds the error {value}")
         return value.strip() or None
