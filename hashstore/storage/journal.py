@@ -16,7 +16,7 @@ from __future__ import annotations
 import contextlib
 import secrets
 import struct
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -25,8 +25,7 @@ import msgpack
 import numpy as np
 
 from hashstore.errors import CorruptionError, StorageError
-from hashstore.memo import memoized_property
-from hashstore.storage import disk, system
+from hashstore.storage import disk, spares, system
 from hashstore.storage.mapping import MappedFile
 
 JOURNAL_FILE = "journal.log"
@@ -139,7 +138,10 @@ class Journal:
         Gives None, having written nothing, if there is no room, or a reader is looking at the lock
         just now.
         """
-        body = self._pack(entry)
+        # Making a packer is slow. One that was interrupted may hold bytes, so it is not kept.
+        packer = spares.take(Journal) or msgpack.Packer()
+        body = packer.pack(entry)
+        spares.keep(Journal, packer)
         mark, stop = self.epoch + start, start + _padded(len(body))
         if stop >= self.size or start >= self.size - _SECTOR:  # That sector holds the witness.
             return None
@@ -161,11 +163,6 @@ class Journal:
         finally:
             file.unlock()
         return stop
-
-    @memoized_property
-    def _pack(self) -> Callable[[Any], bytes]:
-        """Making a packer takes longer than packing an entry."""
-        return msgpack.Packer().pack
 
     def _at(self, start: int) -> tuple[int, bytes | None]:
         """The state word, and the body if there is a whole entry of this epoch."""

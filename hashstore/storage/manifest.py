@@ -84,7 +84,7 @@ class Manifest:
 
     def __eq__(self, other: object) -> bool:
         """Quicker than a dataclass's own, and every commit asks."""
-        return self.__dict__ == getattr(other, "__dict__", None)
+        return isinstance(other, Manifest) and self.__dict__ == other.__dict__
 
     def copy(self) -> Manifest:
         copy = object.__new__(Manifest)

@@ -1,4 +1,4 @@
-"""Open files that are kept for the next write, since opening them again would double its cost."""
+"""Open files and buffers that are kept for the next write. Making them would double its cost."""
 
 from __future__ import annotations
 

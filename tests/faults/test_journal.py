@@ -20,11 +20,12 @@ from faults.subjects import (
     generation_of,
 )
 from faults.test_damage import cut, flip
+from msgpack import fallback
 from sharing.processes import CAN_FORK, Child, Flag, in_child, wait_to_be_killed
 
 import hashstore
 from hashstore.engine.upkeep import due
-from hashstore.storage import disk, journal
+from hashstore.storage import disk, journal, spares
 from hashstore.storage.arrays import tails_of
 from hashstore.storage.journal import JOURNAL_FILE
 
@@ -283,3 +284,28 @@ def test_an_error_at_any_step_of_an_automatic_compaction_fails_no_write(
     outcomes = [delete_failing_at(failing) for failing in (*range(0, 40, 5), 1000)]
     assert not outcomes[0] and outcomes[-1]
     assert "compaction failed" in caplog.text
+
+
+def test_an_entry_that_was_interrupted_while_packed_leaves_nothing_behind(store):
+    class Interrupted(fallback.Packer):
+        """As msgpack without its C extension, stopped before it has emptied its buffer."""
+
+        def pack(self, entry):
+            if strikes:
+                strikes.clear()
+                self._pack(entry)
+                raise KeyboardInterrupt
+            return super().pack(entry)
+
+    index, strikes = store.codes("codes", 64), []
+    index.add(0), index.add(1), index.add(2)
+    spares.keep(journal.Journal, Interrupted())
+    index.add(3)
+    strikes.append(1)
+    with pytest.raises(KeyboardInterrupt):
+        index.add(100)
+    index.add(4)
+
+    with hashstore.open(store.path, readonly=True) as other:
+        assert [record.key for record in other["codes"].records()] == [0, 1, 2, 3, 4]
+        assert other["codes"].search(4, k=1)[0].distance == 0
