@@ -1,7 +1,4 @@
-"""What the command line, the readers of files and the shards need beyond the public calls.
-
-They reach the engine only through here.
-"""
+"""What the command line, the readers of files and the shards need beyond the public calls."""
 
 from __future__ import annotations
 

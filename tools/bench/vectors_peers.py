@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import faiss
 import numpy as np
-from common import note, seconds
+from common import note, processor_seconds, seconds
 from data_sets import CACHE
 
 K = 10
@@ -47,7 +47,7 @@ class Builder(NamedTuple):
     def faiss_hnsw(self) -> Peer:
         def build(path: Path) -> float:
             index = faiss.IndexHNSWFlat(self.items.shape[1], 32, self._faiss_metric)
-            taken = seconds(lambda: index.add(self.items))
+            taken = processor_seconds(lambda: index.add(self.items))
             faiss.write_index(index, str(path))
             return taken
 
@@ -116,7 +116,7 @@ class Builder(NamedTuple):
     def _rabitq(self, kind: Any, label: str, make: Callable[[], Any]) -> tuple[Any, float]:
         def build(path: Path) -> float:
             index = make()
-            taken = seconds(lambda: index.add(self.items, num_threads=1))
+            taken = processor_seconds(lambda: index.add(self.items, num_threads=1))
             index.save(path)
             return taken
 

@@ -142,10 +142,9 @@ def rows_of(snapshot: Snapshot, spans: Spans) -> np.ndarray:
 
 
 def _sorted_once(found: np.ndarray, snapshot: Snapshot) -> np.ndarray:
-    if len(found) > snapshot.manifest.rows // 16:
-        is_found = np.zeros(snapshot.manifest.rows, bool)
-        is_found[found] = True
-        return np.flatnonzero(is_found)
+    if len(found) > snapshot.manifest.rows // 256:
+        marks = np.zeros(snapshot.manifest.rows // 64 + 1, np.uint64)
+        return found[: kernels.filters.spans.sort_distinct(found, marks)]
     found.sort()
     is_repeat = found[1:] == found[:-1]
     return np.delete(found, np.flatnonzero(is_repeat)) if is_repeat.any() else found

@@ -98,8 +98,9 @@ def _for_one(
 ) -> tuple[Search | None, set[float], np.ndarray]:
     """The search for every row within a small radius, the costly radii, and the payloads."""
     is_small = request.recall == 1 and request.radius <= kind.filter_costs.small_radius
-    whole_ball = _kept(view, kind, request, NO_LIMIT) if is_small else None
-    return whole_ball, _costly_radii(view), payloads_of(view)
+    costly = _costly_radii(view)
+    is_cheap = is_small and request.radius not in costly
+    return _kept(view, kind, request, NO_LIMIT) if is_cheap else None, costly, payloads_of(view)
 
 
 @per_segments()

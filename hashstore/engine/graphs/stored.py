@@ -52,11 +52,12 @@ class Graph:
         upper = struct(
             LAYER, arrays["upper codes"], arrays["upper edges"], len(arrays["upper edges"])
         )
+        axes = _as_bfloat16(arrays["axes"]) if "axes" in arrays else 0
         self.struct = struct(
             GRAPH,
             *(base, upper, arrays["upper nodes"], arrays["entries"], len(arrays["entries"])),
             *(first_row, arrays["upper codes"].shape[1], self.has_copies),
-            *(arrays.get("mean", 0), arrays.get("axes", 0), *facts["lengths"]),
+            *(arrays.get("mean", 0), axes, *facts["lengths"]),
         )
         self.calibrations = [
             Calibration(
@@ -78,6 +79,14 @@ class Graph:
                 raise CorruptionError(f"{what} is too short; compact() will rebuild it")
             arrays[name] = data[start:stop].view(dtype).reshape(shape)
         return Graph(arrays, facts, first_row, codes)
+
+
+def _as_bfloat16(blocks: np.ndarray) -> np.ndarray:
+    """Every query reads all the axes, and then rounds its coordinates more coarsely than this."""
+    high, low = np.split(blocks.view(np.uint32) + 0x8000, 2, axis=2)
+    words = on_cache_lines(np.empty(high.size + CACHE_LINE, np.uint32))[: high.size]
+    words[:] = (high & 0xFFFF0000 | low >> 16).ravel()
+    return words
 
 
 def table_words(

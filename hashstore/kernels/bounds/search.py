@@ -2,7 +2,7 @@
 
 Both searches **sift** a group of blocks: they take it through the stages, and drop a block as soon
 as none of its rows can be near enough. The rows that pass the last stage are read and measured, in
-order of their bounds. `records.py` and `stages.py` define the terms.
+order of their bounds. `structs.py` and `stages.py` define the terms.
 """
 
 from __future__ import annotations

@@ -1,6 +1,6 @@
 """Bounds on a query's closeness to the rows of a table, stage by stage.
 
-`records.py` defines stages, steps and rests. Vectors are centred and scaled first. The
+`structs.py` defines stages, steps and rests. Vectors are centred and scaled first. The
 **closeness** of a row x to a query q is
 
     q·x + weight * offset

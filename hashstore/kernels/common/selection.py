@@ -41,14 +41,12 @@ def is_dead(tombstones: Any, row: int) -> bool:
 @inlined
 def count_up_to(values: Any, wanted: int) -> int:
     """How many of the sorted values are at most `wanted`."""
-    low, high = 0, len(values)
-    while low < high:
-        middle = (low + high) >> 1
-        if values[middle] <= wanted:
-            low = middle + 1
-        else:
-            high = middle
-    return low
+    count, length = 0, len(values) + 1
+    while length > 1:  # Without a branch, which would be mispredicted half of the time.
+        half = length >> 1
+        count += half * (values[np.uint64(count + half - 1)] <= wanted)
+        length -= half
+    return count
 
 
 @intrinsic

@@ -36,7 +36,13 @@ from hashstore.kernels.filters.structs import (
 )
 from hashstore.kernels.filters.texts import shortened
 from hashstore.kernels.filters.values import Value, payloads_at
-from hashstore.kernels.runtime.intrinsics import array_at, array_in, popcount, stack_array
+from hashstore.kernels.runtime.intrinsics import (
+    array_at,
+    array_in,
+    popcount,
+    stack_array,
+    trailing_zeros,
+)
 from hashstore.kernels.runtime.jit import inlined, kernel, reads, routine, writes
 
 _PROGRAM, _WORDS = reads(types.uint8), writes(types.int64)
@@ -206,6 +212,21 @@ def live_rows(payloads_struct: Any, spans: Any, rows: Any) -> int:
             if row < payloads.rows and not is_dead(payloads.tombstones, row):
                 rows[count], count, ascends, last = row, count + 1, ascends and row > last, row
     return count if ascends else -count
+
+
+@kernel(types.int64(_WORDS, writes(types.uint64)))
+def sort_distinct(rows: Any, marks: Any) -> int:
+    """Put the distinct rows first, in order, and count them. `marks` has a zero bit for each."""
+    for row in rows:
+        if 0 <= row >> 6 < len(marks):
+            marks[np.uint64(row >> 6)] |= np.uint64(1) << np.uint64(row & 63)
+    count = 0
+    for place in range(len(marks)):
+        word = np.int64(marks[place])
+        while word:
+            rows[np.uint64(count)] = 64 * place + trailing_zeros(word)
+            word, count = word & word - 1, count + 1
+    return count
 
 
 @kernel(

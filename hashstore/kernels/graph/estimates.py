@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hashstore.kernels.bounds.lanes import add_byte_products, greatest
-from hashstore.kernels.graph.lanes import whole_total
+from hashstore.kernels.graph.lanes import as_floats, whole_total
 from hashstore.kernels.graph.structs import (
     HAMMING,
     LARGEST_COORDINATE,
@@ -23,9 +23,10 @@ from hashstore.kernels.graph.structs import (
 )
 from hashstore.kernels.runtime.intrinsics import LANES, array_at, array_in, popcount, prefetch
 from hashstore.kernels.runtime.jit import inlined, routine
+from hashstore.kernels.runtime.lanes import store
 from hashstore.kernels.vectors.distance import centre_on, dot
-from hashstore.kernels.vectors.lanes import load, magnitude, spread, where_less
-from hashstore.kernels.vectors.sketch import clip, multiply
+from hashstore.kernels.vectors.lanes import load, magnitude, multiply_add, spread, where_less
+from hashstore.kernels.vectors.sketch import clip
 from hashstore.kernels.vectors.structs import COSINE, INNER_PRODUCT
 
 _LOW_DIGITS = 0x0F0F0F0F
@@ -48,6 +49,26 @@ class Probe(NamedTuple):
 
 
 @routine
+def _project(values: Any, axes_at: int, out: Any) -> None:
+    """A vector times the `axes` of a GRAPH."""
+    axes = array_at(axes_at, len(values) * len(out) // 2, np.int32)
+    high_half, shift, at = spread(np.int32(-1 << 16)), spread(np.int32(16)), 0
+    for column in range(0, len(out), 4 * LANES):
+        first = second = third = fourth = spread(np.float32(0))
+        for value in values:
+            own, left, right = spread(value), load(axes, at), load(axes, at + LANES)
+            first = multiply_add(own, as_floats(left & high_half), first)
+            second = multiply_add(own, as_floats(right & high_half), second)
+            third = multiply_add(own, as_floats(left << shift), third)
+            fourth = multiply_add(own, as_floats(right << shift), fourth)
+            at += 2 * LANES
+        store(out, column, first)
+        store(out, column + LANES, second)
+        store(out, column + 2 * LANES, third)
+        store(out, column + 3 * LANES, fourth)
+
+
+@routine
 def aim(
     items: Any, graph: Any, query: Any, floats: Any, weights: Any
 ) -> tuple[float, float, float]:
@@ -67,7 +88,7 @@ def aim(
         centre_on(items, query, mean, graph.scale, centred)
         clip(centred, LARGEST_COORDINATE)
         base = dot(centred, centred)
-    multiply(centred, graph.axes, projected)
+    _project(centred, graph.axes, projected)
     largest = spread(np.float32(1e-30))
     for slot in range(0, slots, LANES):
         sizes = magnitude(load(projected, slot))

@@ -35,7 +35,8 @@ TILE_NODES = 128
 
 LAYER = struct_type("codes edges count")
 # `upper_nodes` has the base node of each upper one, and `entries` the upper ones to start from.
-# `axes` is a matrix as `sketch.multiply` takes it, with a column for each slot. Estimates are
+# `axes` is a matrix of bfloat16 with a column for each slot, in blocks of 64 columns. In a block's
+# row, the words' high halves are the first 32 columns, and their low halves the rest. Estimates are
 # squared distances after multiplying by `scale`. Under inner product, a query is first given
 # `length`. Codes cannot tell apart neighbours that are nearer than `resolution`.
 GRAPH = struct_type(
