@@ -136,15 +136,25 @@ def _add_line(sums: Any, codes: Any, start: int, probe: Probe, line: int) -> Any
 
 
 @routine
+def fetch_all(layer: Any, probe: Probe, nodes: Any) -> None:
+    """Start to read the nodes' codes."""
+    words = probe.code_words
+    codes = array_at(layer.codes, layer.count * words, np.int32)
+    if words <= 2 * LINE_WORDS and (words % LINE_WORDS == 0 or words < LINE_WORDS):
+        for node in nodes:  # The first and the last word are in all of their lines.
+            prefetch(codes, node * words), prefetch(codes, node * words + words - 1)
+        return
+    for node in nodes:
+        for word in range(0, min(words, _MOST_WORDS_PREFETCHED), LINE_WORDS):
+            prefetch(codes, node * words + word)
+        prefetch(codes, node * words + words - 1)
+
+
+@routine
 def estimate_all(layer: Any, probe: Probe, nodes: Any, entries: Any) -> None:
     """For each node, write its estimate in order, and twice the node below that."""
     words = probe.code_words
     codes = array_at(layer.codes, layer.count * words, np.int32)
-    for node in nodes:
-        for word in range(0, min(words, _MOST_WORDS_PREFETCHED), LINE_WORDS):
-            prefetch(codes, node * words + word)
-        if words % LINE_WORDS:
-            prefetch(codes, node * words + words - 1)
     if probe.is_binary:
         asked = array_in(probe.words, 0, words // 2, np.uint64)
         for i in range(len(nodes)):

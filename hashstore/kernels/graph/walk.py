@@ -12,15 +12,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hashstore.kernels.common.selection import Selection, is_selected
-from hashstore.kernels.graph.estimates import Probe, estimate_all, estimate_in, ordered
+from hashstore.kernels.graph.estimates import Probe, estimate_all, estimate_in, fetch_all, ordered
 from hashstore.kernels.graph.structs import DEGREE, NEXT_COPY, NO_NEIGHBOUR, NODE_WORDS, WIDEST_BEAM
 from hashstore.kernels.runtime.intrinsics import LANES, array_at, prefetch, stack_array
 from hashstore.kernels.runtime.jit import inlined, routine
 from hashstore.kernels.runtime.lanes import store
 from hashstore.kernels.runtime.wide import WIDE_WORDS, load
 
-# Opening two nodes at a time keeps more reads of memory in flight.
-_OPENED_AT_ONCE, _AT_ONCE = 2, 64
+_AT_ONCE = 64
+# Most nodes that enter the beam are never opened, so only the next few have their edges fetched.
+_EDGES_AHEAD = 2
 # A node this much beyond the answer so far will hardly enter it, so the filter need not be asked.
 _MARGIN = 0.05
 
@@ -133,6 +134,9 @@ def walk(
 
     Returns the size of the beam and the reach. The reach is infinite if the walk gave up. The
     reach only falls as a walk goes on, so the beam only narrows.
+
+    A node's neighbours are estimated only after the next node is opened. Their codes arrive from
+    memory meanwhile.
     """
     beam, entries = room.beam, stack_array(_AT_ONCE, np.int64)
     edges, last_node = (
@@ -142,9 +146,11 @@ def walk(
     size = unopened = detours = 0
     rung, reach, worst = len(effort.rungs) - 1, effort.known, NO_NEIGHBOUR
     furthest_asked = ordered(reach + _MARGIN * abs(reach))
+    fetch_all(layer, probe, room.met[first:met])
+    ready = met
     while True:
-        for start in range(first, met, _AT_ONCE):
-            count = min(_AT_ONCE, met - start)
+        for start in range(first, ready, _AT_ONCE):
+            count = min(_AT_ONCE, ready - start)
             estimate_all(layer, probe, room.met[start : start + count], entries)
             near = 0
             for i in range(count):
@@ -164,7 +170,6 @@ def walk(
                     continue
                 unopened = min(unopened, _insert(beam, size, entry))
                 size = min(size + 1, WIDEST_BEAM)
-                prefetch(edges, node * NODE_WORDS), prefetch(edges, node * NODE_WORDS + LANES)
         if size >= effort.rank:
             reach = min(reach, estimate_in(beam[effort.rank - 1]))
         while rung and reach <= effort.rungs[rung - 1].limit:
@@ -178,23 +183,26 @@ def walk(
         if met > effort.budget or size == WIDEST_BEAM:
             reach = np.inf
             break
-        first, opened = met, 0
-        while opened < _OPENED_AT_ONCE:
-            while unopened < size and beam[unopened] & 1:
-                unopened += 1
-            if detours and room.detours[0] < (beam[unopened] if unopened < size else worst):
-                node = node_in(_pop(room.detours, detours))
-                detours -= 1
-            elif unopened < size:
-                node = node_in(beam[unopened])
-                beam[unopened] |= 1
-            else:
-                break
-            opened += 1
+        first, ready, node = ready, met, -1
+        while unopened < size and beam[unopened] & 1:
+            unopened += 1
+        ahead, fetched = unopened, 0
+        while ahead < size and fetched < _EDGES_AHEAD:
+            place = node_in(beam[ahead]) * NODE_WORDS
+            prefetch(edges, place), prefetch(edges, place + LANES)
+            ahead, fetched = ahead + 1, fetched + 1 - (beam[ahead] & 1)
+        if detours and room.detours[0] < (beam[unopened] if unopened < size else worst):
+            node = node_in(_pop(room.detours, detours))
+            detours -= 1
+        elif unopened < size:
+            node = node_in(beam[unopened])
+            beam[unopened] |= 1
+        elif first == met:
+            break
+        if node >= 0:
             for place in range(node * NODE_WORDS, node * NODE_WORDS + DEGREE):
                 met = meet(room, met, min(edges[np.uint64(place)], last_node))
-        if not opened:
-            break
+            fetch_all(layer, probe, room.met[ready:met])
     forget(room, met)
     room.met[0] = met  # For the caller's count of work.
     return size, reach
@@ -213,6 +221,7 @@ def scan(layer: Any, probe: Probe, room: Room, width: int, rows: Any, first_row:
         count = min(_AT_ONCE, len(rows) - start)
         for i in range(count):
             nodes[i] = rows[start + i] - first_row
+        fetch_all(layer, probe, nodes[:count])
         estimate_all(layer, probe, nodes[:count], entries)
         for entry in entries[:count]:
             if entry < worst:
