@@ -42,6 +42,7 @@ from hashstore.kernels.runtime.intrinsics import (
     popcount,
     stack_array,
     trailing_zeros,
+    without_lowest_bit,
 )
 from hashstore.kernels.runtime.jit import inlined, kernel, reads, routine, writes
 
@@ -225,7 +226,7 @@ def sort_distinct(rows: Any, marks: Any) -> int:
         word = np.int64(marks[place])
         while word:
             rows[np.uint64(count)] = 64 * place + trailing_zeros(word)
-            word, count = word & word - 1, count + 1
+            word, count = without_lowest_bit(word), count + 1
     return count
 
 

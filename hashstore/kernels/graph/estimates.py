@@ -27,7 +27,7 @@ from hashstore.kernels.runtime.lanes import store
 from hashstore.kernels.vectors.distance import centre_on, dot
 from hashstore.kernels.vectors.lanes import load, magnitude, multiply_add, spread, where_less
 from hashstore.kernels.vectors.sketch import clip
-from hashstore.kernels.vectors.structs import COSINE, INNER_PRODUCT
+from hashstore.kernels.vectors.structs import COSINE, INNER_PRODUCT, SKETCH_BLOCK
 
 _LOW_DIGITS = 0x0F0F0F0F
 # Wide codes are read in order, so the processor fetches the rest by itself.
@@ -53,7 +53,7 @@ def _project(values: Any, axes_at: int, out: Any) -> None:
     """A vector times the `axes` of a GRAPH."""
     axes = array_at(axes_at, len(values) * len(out) // 2, np.int32)
     high_half, shift, at = spread(np.int32(-1 << 16)), spread(np.int32(16)), 0
-    for column in range(0, len(out), 4 * LANES):
+    for column in range(0, len(out), SKETCH_BLOCK):
         first = second = third = fourth = spread(np.float32(0))
         for value in values:
             own, left, right = spread(value), load(axes, at), load(axes, at + LANES)
@@ -141,7 +141,7 @@ def fetch_all(layer: Any, probe: Probe, nodes: Any) -> None:
     words = probe.code_words
     codes = array_at(layer.codes, layer.count * words, np.int32)
     if words <= 2 * LINE_WORDS and (words % LINE_WORDS == 0 or words < LINE_WORDS):
-        for node in nodes:  # The first and the last word are in all of their lines.
+        for node in nodes:  # Such a code seldom spans more than two lines.
             prefetch(codes, node * words), prefetch(codes, node * words + words - 1)
         return
     for node in nodes:

@@ -20,6 +20,7 @@ from hashstore.kernels.runtime.intrinsics import (
     prefetch,
     stack_array,
     trailing_zeros,
+    without_lowest_bit,
 )
 from hashstore.kernels.runtime.jit import inlined, kernel, reads, routine, writes
 from hashstore.kernels.runtime.lanes import store
@@ -119,7 +120,7 @@ def nearest_among(
                         near |= not_less(worst, convert(found, np.float32)) << half
                     while near:
                         lane = trailing_zeros(near)
-                        near &= near - 1
+                        near = without_lowest_bit(near)
                         member = some[start + lane]
                         entry = np.int64(sums[i * _MEMBERS + lane]) << 32 | member
                         if entry < own[last] and not (skips_itself and member == four[i]):

@@ -7,7 +7,7 @@ for.
 
 A **layer** is some nodes with their edges. The upper layer has a sample of the nodes of the base
 layer, and leads a search to the right region. A search keeps its best nodes so far in a **beam**,
-and **opens** them in turn, which is to estimate their neighbours.
+and **opens** them in turn, which is to list and estimate their neighbours.
 """
 
 from __future__ import annotations

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hashstore.kernels.common.selection import Selection, is_selected
+from hashstore.kernels.common.selection import Selection, count_up_to, is_selected
 from hashstore.kernels.graph.estimates import Probe, estimate_all, estimate_in, fetch_all, ordered
 from hashstore.kernels.graph.structs import DEGREE, NEXT_COPY, NO_NEIGHBOUR, NODE_WORDS, WIDEST_BEAM
 from hashstore.kernels.runtime.intrinsics import LANES, array_at, prefetch, stack_array
@@ -94,11 +94,7 @@ def forget(room: Room, count: int) -> None:
 @inlined
 def _insert(beam: Any, size: int, entry: int) -> int:
     """Returns its place. The beam needs a vector's worth of room beyond its size."""
-    place, length = 0, size + 1
-    while length > 1:
-        half = length >> 1
-        place += half * (beam[np.uint64(place + half - 1)] < entry)
-        length -= half
+    place = count_up_to(beam[:size], entry)
     for start in range(place + ((size - place) & -WIDE_WORDS), place - 1, -WIDE_WORDS):
         store(beam, start + 1, load(beam, start))
     beam[np.uint64(place)] = entry

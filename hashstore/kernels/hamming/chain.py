@@ -27,7 +27,13 @@ from hashstore.kernels.hamming.planes import (
 )
 from hashstore.kernels.hamming.shortlist import Shortlists, radius_from
 from hashstore.kernels.hamming.structs import TILE_ROWS
-from hashstore.kernels.runtime.intrinsics import from_word, popcount, stack_array, trailing_zeros
+from hashstore.kernels.runtime.intrinsics import (
+    from_word,
+    popcount,
+    stack_array,
+    trailing_zeros,
+    without_lowest_bit,
+)
 from hashstore.kernels.runtime.jit import inlined, routine
 from hashstore.kernels.runtime.lanes import store
 from hashstore.kernels.runtime.wide import WIDE_WORDS, any_set, full_adder, load, repeated
@@ -128,7 +134,7 @@ def _chain(queries: Any, pool: Any, candidates: int, picks: Any) -> None:
         while remaining:
             bit = trailing_zeros(remaining)
             own[FIRST_PICK + count] = bit * WIDE_WORDS + (word >> bit & 1) * _COMPLEMENTS
-            remaining &= remaining - 1
+            remaining = without_lowest_bit(remaining)
             count += 1
         own[_DIFFERING] = count
         while count % GROUP:

@@ -14,6 +14,7 @@ from hashstore.kernels.runtime.intrinsics import (
     popcount,
     prefetch,
     trailing_zeros,
+    without_lowest_bit,
 )
 from hashstore.kernels.runtime.jit import inlined, kernel, reads, writes
 
@@ -98,7 +99,7 @@ def join_buckets(
                     while passed:
                         left_row = left.rows[posting]
                         right_row = right.rows[start + trailing_zeros(passed)]
-                        passed &= passed - 1
+                        passed = without_lowest_bit(passed)
                         first, second = left_codes[left_row], right_codes[right_row]
                         distance = 0
                         for word in range(len(first)):

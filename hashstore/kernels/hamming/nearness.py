@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from hashstore.kernels.hamming.structs import FRACTION_BITS, MOST_DIGITS
-from hashstore.kernels.runtime.intrinsics import stack_array, trailing_zeros
+from hashstore.kernels.runtime.intrinsics import stack_array, trailing_zeros, without_lowest_bit
 from hashstore.kernels.runtime.jit import inlined, routine
 from hashstore.kernels.runtime.lanes import store
 from hashstore.kernels.runtime.wide import WIDE_WORDS, full_adder, load, repeated
@@ -108,7 +108,7 @@ def keep_near_by_tanimoto(
     shifts = np.int64(slope)
     while shifts:
         shift, carry = trailing_zeros(shifts), repeated(0)
-        shifts &= shifts - 1
+        shifts = without_lowest_bit(shifts)
         for digit in range(_SLOPE_DIGITS + length - shift):
             place = (shift + digit) * WIDE_WORDS
             added = load(counts, digit * stride) if digit < digits else repeated(0)

@@ -23,6 +23,7 @@ from hashstore.kernels.runtime.intrinsics import (
     prefetch,
     stack_array,
     trailing_zeros,
+    without_lowest_bit,
 )
 from hashstore.kernels.runtime.jit import inlined, routine
 from hashstore.kernels.runtime.lanes import store
@@ -60,7 +61,7 @@ def pick_planes(codes: Codes, queries: Any, query: int, picks: Any) -> None:
         while remaining:
             plane = 64 * word + trailing_zeros(remaining)
             picks[FIRST_PICK + count] = plane * WIDE_WORDS
-            remaining &= remaining - 1
+            remaining = without_lowest_bit(remaining)
             count += plane < codes.planes
     while count % GROUP or not count:
         picks[FIRST_PICK + count] = 64 * words * WIDE_WORDS
@@ -201,7 +202,7 @@ def offer_marked(
         lane = np.uint64(trailing_zeros(lanes))
         remaining = np.int64(marks[lane])
         row = tile + 64 * np.int64(lane) + trailing_zeros(remaining)
-        remaining &= remaining - 1
+        remaining = without_lowest_bit(remaining)
         marks[lane] = remaining
         lanes &= lanes - np.int64(remaining == 0)
         if start <= row < stop:

@@ -21,6 +21,7 @@ from hashstore.kernels.runtime.intrinsics import (
     prefetch,
     stack_array,
     trailing_zeros,
+    without_lowest_bit,
 )
 from hashstore.kernels.runtime.jit import inlined, routine
 
@@ -116,7 +117,7 @@ def probe_buckets(
             line, passed = lines[np.uint64(i)] >> LANES, lines[np.uint64(i)] & 0xFFFF
             while passed:
                 place = line + trailing_zeros(passed)
-                passed &= passed - 1
+                passed = without_lowest_bit(passed)
                 differing = (table.checks[np.uint64(place)] ^ probe.posting) & probe.near_bits
                 if popcount(differing) <= probe.near_budget:
                     enqueue(survivors, table, place, probe.first_row)

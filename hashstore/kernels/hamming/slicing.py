@@ -27,7 +27,12 @@ from hashstore.kernels.hamming.planes import (
 )
 from hashstore.kernels.hamming.shortlist import Shortlists, radius_from
 from hashstore.kernels.hamming.structs import TANIMOTO, TILE_ROWS
-from hashstore.kernels.runtime.intrinsics import from_word, stack_array, trailing_zeros
+from hashstore.kernels.runtime.intrinsics import (
+    from_word,
+    stack_array,
+    trailing_zeros,
+    without_lowest_bit,
+)
 from hashstore.kernels.runtime.jit import inlined, routine
 from hashstore.kernels.runtime.lanes import store
 from hashstore.kernels.runtime.wide import WIDE_WORDS, any_set, load, repeated
@@ -133,7 +138,7 @@ def _hamming_tiles(
             marked_tiles |= np.int64(any_set(near)) << tile
         while marked_tiles:
             tile = trailing_zeros(marked_tiles)
-            marked_tiles &= marked_tiles - 1
+            marked_tiles = without_lowest_bit(marked_tiles)
             row, own = first_row + tile * TILE_ROWS, from_word(marks, tile * WIDE_WORDS)
             offer_marked(codes, row, own, row, row + TILE_ROWS, queries, query, found)
 

@@ -26,6 +26,7 @@ from hashstore.kernels.runtime.intrinsics import (
     prefetch,
     stack_array,
     trailing_zeros,
+    without_lowest_bit,
 )
 from hashstore.kernels.runtime.jit import inlined, kernel, reads, routine, writes
 
@@ -115,7 +116,7 @@ def _probe(gathering: Gathering, functions: Any, tables: Any, count: int) -> tup
             lanes &= (1 << min(stop - block, LANES)) - 1
             while lanes:
                 row = tables[number, 3] + np.int64(table.rows[block + trailing_zeros(lanes)])
-                lanes &= lanes - 1
+                lanes = without_lowest_bit(lanes)
                 if row < len(gathering.derived) and not gathering.seen[row]:
                     _prefetch_signature(gathering.derived, row)
                     waiting[waits] = row << 8 | number

@@ -84,6 +84,16 @@ def trailing_zeros(typingctx: Any, word: Any) -> Any:
 
 
 @intrinsic
+def without_lowest_bit(typingctx: Any, word: Any) -> Any:
+    """`word & word - 1`. Numba leaves that undefined if only the highest bit is set."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.and_(args[0], builder.sub(args[0], args[0].type(1)))
+
+    return types.int64(types.int64), emit
+
+
+@intrinsic
 def leading_zeros(typingctx: Any, word: Any) -> Any:
     """The number of zeros above the highest set bit of a word that is not zero."""
 

@@ -27,6 +27,7 @@ from hashstore.kernels.runtime.intrinsics import (
     array_in,
     stack_array,
     trailing_zeros,
+    without_lowest_bit,
 )
 from hashstore.kernels.runtime.jit import inlined, kernel, reads, routine, writes
 from hashstore.kernels.vectors.distance import (
@@ -259,7 +260,7 @@ def _scan_in_panels(
                     mask = survivors[i] & ((1 << min(LANES, count - first)) - 1)
                     while mask:
                         query = first + trailing_zeros(mask)
-                        mask &= mask - 1
+                        mask = without_lowest_bit(mask)
                         row, nearest = _row_at(found, start + top + i), heaps[query]
                         verify(vectors, row, queries[query], spare, found, nearest)
                         allowances[query] = _allowance(vectors, nearest, query_halves[query])
