@@ -47,6 +47,7 @@ class IndexInfo:
         tuning: A summary of its tuning, or None.
         advice: Sentences that say which maintenance would help.
         fields: The indexed fields of its payloads.
+        approximate: Whether it keeps a graph, once it has enough rows.
 
     Example:
         >>> store.codes("photos", bits=64).info().settings
@@ -68,12 +69,14 @@ class IndexInfo:
     tuning: dict[str, Any] | None
     advice: tuple[str, ...]
     fields: tuple[str, ...] = ()
+    approximate: bool = False
 
     def __str__(self) -> str:
+        settings = self.settings | {"approximate": True} if self.approximate else self.settings
         return _table(
             [
                 ("index", self.name),
-                ("kind", f"{self.kind} ({_settings(self.settings)})"),
+                ("kind", f"{self.kind} ({_settings(settings)})"),
                 ("items", f"{self.items:,}"),
                 ("keys", self.key_type),
                 ("rows", f"{self.rows:,} ({self.deleted_rows:,} deleted)"),

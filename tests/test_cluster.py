@@ -624,6 +624,19 @@ def test_settings_and_items_of_the_wrong_kind_reach_no_shard(client, paths):
     assert len(index) == 0
 
 
+def test_an_interrupted_creation_keeps_approximate_for_the_other_shards(client, paths):
+    settings = shard.Settings("vectors", {"dim": 4, "metric": "l2", "dtype": "float32"})
+    shard.create(
+        shard.Shard(str(paths[0]), "items", shard.Place("ab", 0, 3)), settings, False, True
+    )
+
+    ShardedIndex(client, paths, "items")
+
+    for path in paths:
+        with hashstore.open(path) as one:
+            assert one["items"].info().approximate
+
+
 def test_approximate_reaches_every_shard_and_can_be_switched(client, paths):
     def stored():
         for path in paths:

@@ -320,3 +320,20 @@ def test_the_shell_asks_for_a_graph(tmp_path, capsys):
     with hashstore.open(store) as opened:
         assert opened.names() == ["v"]
         assert opened["v"].search(drawn(1, 2)[0][0], recall=0.8).stats.method == "graph"
+
+
+@pytest.mark.parametrize("flags", [[], ["--json"], ["--format=parquet"]])
+def test_an_export_asks_for_a_graph_only_in_a_new_index(tmp_path, capsys, flags):
+    store = str(tmp_path / "store")
+    exported = str(tmp_path / ("export.parquet" if "--format=parquet" in flags else "export"))
+    with hashstore.open(store) as opened:
+        opened.vectors("v", 2, approximate=True).add([1, 2])
+        opened.vectors("older", 2)
+
+    assert main(["export", store, "v", "--output", exported, *flags]) == 0
+    for name in ("new", "older"):
+        assert main(["add", store, name, exported]) == 0
+
+    with hashstore.open(store) as opened:
+        assert [opened[name].info().approximate for name in ("new", "older")] == [True, False]
+        assert ["approximate" in str(opened[n].info()) for n in ("new", "older")] == [True, False]

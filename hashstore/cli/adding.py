@@ -63,7 +63,7 @@ def add(arguments: Namespace) -> None:
             wanted = [*options.held_types, *(settings.fields or []), *options.field_types]
             fields = list(dict.fromkeys(wanted))
             try:
-                if arguments.approximate:
+                if arguments.approximate or (is_new and settings.approximate is True):
                     plumbing.open_index(store, index.kind, index.name, {"approximate": True})
                 if is_new and fields:  # While the index is empty, there is nothing to rewrite.
                     index.index_fields(*fields)
@@ -112,6 +112,7 @@ def _flagged_settings(arguments: Namespace) -> Settings:
         raise UsageError(f"{clashes}; an index holds one kind")
     given = {name: getattr(arguments, name) for name in vars(Settings()) if name in vars(arguments)}
     given["metric"] = "tanimoto" if arguments.metric == "jaccard" else arguments.metric
+    given["approximate"] = arguments.approximate or None
     if arguments.variants:
         given["multi"] = True
     settings = Settings(next(iter(flagged), None))

@@ -27,9 +27,10 @@ _RECORDS_PER_PART = 4096
 def export(arguments: Namespace) -> None:
     with destination(arguments) as parquet_file, opening.open_store(arguments) as store:
         index = opening.open_index(store, arguments.index)
-        stored = vars(Settings.of(index))
+        info = index.info()
+        stored = vars(Settings.of(index)) | {"approximate": info.approximate or None}
         settings = {name: value for name, value in stored.items() if value is not None}
-        fields, where = list(index.info().fields), where_of(arguments.where, index)
+        fields, where = list(info.fields), where_of(arguments.where, index)
         described = {**settings, "fields": fields} if fields else settings
         total = None if where else len(index)
         records = iter(progress_bar("exporting", "keys", total, index.records(where=where)))

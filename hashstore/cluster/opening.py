@@ -29,6 +29,8 @@ def open_shards(
     shards = _shards_of(workers, places[0].identity if places else secrets.token_hex(8))
     _require_in_place(workers, found, shards)
     if approximate is not None or not all(own and own.complete for own in found):
+        if approximate is None and found[0]:  # An interrupted creation goes on as it began.
+            approximate = found[0].approximate
         shards = _create(workers, shards[0], settings, approximate)
     return shards, settings
 

@@ -15,6 +15,7 @@ import numpy as np
 
 from hashstore import plumbing
 from hashstore.cluster.items import BY_KIND
+from hashstore.engine.graphs.items import NOTE as APPROXIMATE_NOTE
 from hashstore.engine.joins import pages
 from hashstore.engine.rows import codec
 from hashstore.engine.rows.key_input import parse_keys
@@ -60,6 +61,7 @@ class Found(NamedTuple):
     place: Place | None
     complete: bool
     empty: bool
+    approximate: bool | None
 
 
 def _existing(path: str, name: str) -> Index | None:
@@ -85,10 +87,12 @@ def inspect(path: str, name: str) -> Found | None:
     index = _existing(path, name)
     if index is None:
         return None
-    *place, complete = plumbing.notes(index).get(_PLACE, [False])
+    notes = plumbing.notes(index)
+    *place, complete = notes.get(_PLACE, [False])
     stored = plumbing.settings_of(index)
     settings = Settings(index.kind, {own: stored[own] for own in BY_KIND[index.kind].settings})
-    return Found(settings, Place(*place) if place else None, complete, not plumbing.has_rows(index))
+    empty, approximate = not plumbing.has_rows(index), notes.get(APPROXIMATE_NOTE)
+    return Found(settings, Place(*place) if place else None, complete, empty, approximate)
 
 
 def create(

@@ -44,6 +44,7 @@ def describe(snapshot: View, pointer: Pointer, kind: Kind, failure: str) -> Inde
             *kind.advice(snapshot),
         ),
         fields=tuple(names_of(snapshot)),
+        approximate=kind.wants_graphs(snapshot),
     )
 
 

@@ -62,7 +62,8 @@ class Settings:
     characters: int | None = None
     key_type: str | None = None
     encoder: str | None = None
-    # The indexed fields that an export lists.
+    # What an export says of its index, beside the settings that cannot change.
+    approximate: bool | None = None
     fields: list[str] | None = None
 
     def __post_init__(self) -> None:
