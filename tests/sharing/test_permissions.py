@@ -17,7 +17,7 @@ from faults.subjects import (
 from sharing.processes import in_child
 
 import hashstore
-from hashstore.engine.search import running
+from hashstore.engine.search import answer_size
 from hashstore.storage.opening import LOCK_FILE
 
 NOBODY = 65534
@@ -91,7 +91,7 @@ def test_a_reader_without_locks_notices_that_a_writer_reused_its_pages(tmp_path,
     codes = np.random.default_rng(0).integers(0, 256, (9, 5000, 8), np.uint8)
     with hashstore.open(tmp_path) as store:
         store.codes("c", 64).add_many(codes[0])
-    run, pauses = running._run, iter([codes[1:]])
+    run, pauses = answer_size.within_memory, iter([codes[1:]])
 
     def write(batches):
         with hashstore.open(tmp_path) as store:
@@ -104,7 +104,7 @@ def test_a_reader_without_locks_notices_that_a_writer_reused_its_pages(tmp_path,
         return run(*arguments)
 
     def read():
-        monkeypatch.setattr(running, "_run", paused)
+        monkeypatch.setattr(answer_size, "within_memory", paused)
         with hashstore.open(tmp_path, immutable=True) as store:
             found = store["c"].search_many(codes[0], radius=0, method="mih", threads=1)
         assert found.keys.tolist() == list(range(5000))
