@@ -7,6 +7,7 @@ from faults.subjects import generation_of
 import hashstore
 from hashstore.cli import main
 from hashstore.engine.graphs import building, calibrating, items, stored, tables
+from hashstore.engine.tuning.calibration import Measurements
 
 ROWS, DIM, TOPICS = 12_000, 48, 12
 
@@ -337,3 +338,14 @@ def test_an_export_asks_for_a_graph_only_in_a_new_index(tmp_path, capsys, flags)
     with hashstore.open(store) as opened:
         assert [opened[name].info().approximate for name in ("new", "older")] == [True, False]
         assert ["approximate" in str(opened[n].info()) for n in ("new", "older")] == [True, False]
+
+
+def test_long_reaches_need_recall_to_spare_since_new_topics_have_them():
+    reach = np.linspace(1, 2, 2400)
+    recall = np.array([[0.96], [0.99], [1.0]]).repeat(len(reach), axis=1)
+    found, costs = np.tile(reach, (3, 1)), np.arange(1.0, 4)
+    measured = Measurements(np.zeros(len(reach), int), reach, found, recall, costs, 1e9, True)
+
+    limits = calibrating._schedule(measured).limits_at(0.95)
+
+    assert limits.searchsorted([1.5, 1.99]).tolist() == [0, 1]

@@ -146,8 +146,11 @@ def grown(bench: Bench, index: hashstore.VectorIndex, folder: Path) -> None:
 
 def promise(bench: Bench, stored: np.ndarray, asked: np.ndarray) -> None:
     """A third of the topics are kept out of the index."""
-    items, is_new = bench.builder.items, asked % 3 == 0
-    cases = {"Stored topics": bench.queries[~is_new], "New topics": bench.queries[is_new]}
+    items = bench.builder.items
+    cases = {
+        "Stored topics": bench.queries[asked % 3 > 0],
+        "New topics": items[stored % 3 == 0][: 3 * QUERIES],
+    }
     if bench.builder.data_name == "minilm":
         cases["Questions"] = data_sets.minilm_questions()
     index = bench.store.vectors(

@@ -38,6 +38,9 @@ _QUERIES_PER_CALL = _PILOT_QUERIES = 64
 # part.
 _FIXED_SHARE = 0.25
 _NEAR_COPY_SHARE = 0.1
+# A query on a new topic has a long reach, and misses more than a sample with that reach does. So
+# from the first of these quantiles of reach to the second, a miss comes to count double.
+_LONG_REACHES, _LONG_REACH_MISSES = (0.75, 0.98), 2.0
 
 
 class _Samples(NamedTuple):
@@ -221,7 +224,12 @@ def _attempt(walker: walking.Walker, group: _Samples, latest: np.ndarray, rank: 
 
 def _schedule(measured: Measurements) -> Schedule:
     """No recall is assured where exact search would be as quick."""
-    schedule, ordinary = Schedule.fit(measured, HIGHEST_RECALL), measured.of(measured.left_out == 0)
+    ordinary = measured.of(measured.left_out == 0)
+    weights = np.interp(
+        measured.reach, np.quantile(ordinary.reach, _LONG_REACHES), (1.0, _LONG_REACH_MISSES)
+    )
+    weighted = measured._replace(recall=1 - weights * (1 - measured.recall))
+    schedule = Schedule.fit(weighted, HIGHEST_RECALL)
     for step, limits in enumerate(schedule.limits[0]):
         if ordinary.replay(limits)[1].mean() >= measured.exact_cost:
             schedule.assured[:, step] = 0
