@@ -28,8 +28,7 @@ from hashstore.errors import (
 )
 from hashstore.interrupts import BACKGROUND, clear_frames, interruptible
 from hashstore.log import log
-from hashstore.storage import disk, idle, table_files
-from hashstore.storage.arrays import file_sizes
+from hashstore.storage import disk, idle, leftovers, table_files
 from hashstore.storage.draft import Draft, drafting
 from hashstore.storage.environment import (
     LMDB_LOCK,
@@ -46,7 +45,6 @@ from hashstore.storage.locks import Hold
 from hashstore.storage.manifest import Manifest, Pointer
 from hashstore.storage.opening import LOCK_FILE
 from hashstore.storage.pointer import (
-    GENERATION_PREFIX,
     generation_name,
     index_locks,
     read_pointer,
@@ -475,7 +473,7 @@ class IndexFiles:
                 # A killed holder's last commit may still be hidden. Taking the lock shows it.
                 with self.exclusive(timeout):
                     pass
-            self._sweep_generations()
+            leftovers.sweep_generations(self.directory)
             yield hold
         disk.discard_postponed()
 
@@ -489,7 +487,7 @@ class IndexFiles:
             clear_frames(error)  # They hold maps, and Windows cannot remove a mapped file.
             raise
         finally:
-            self._sweep_generations()
+            leftovers.sweep_generations(self.directory)
 
     def switch(self, current: Generation, new: Generation) -> None:
         """Make `new` the current generation. Needs both locks."""
@@ -505,43 +503,12 @@ class IndexFiles:
             if len(disk.entries(self.directory)) > 2 or table_files.unlisted(self.snapshot()):
                 with self.maintaining(timeout=0), self.exclusive(timeout=0) as current:
                     table_files.remove_unlisted(current.latest())
-            if self.snapshot().needs_checkpoint or self._leftovers():
+            if self.snapshot().needs_checkpoint or leftovers.overlong_files(self.snapshot()):
                 with self.exclusive(timeout=0):
-                    leftovers = self._leftovers()
+                    sizes = leftovers.overlong_files(self.snapshot())
                     with LMDB_LOCK:  # On Windows, our own maps of these files are in the way.
                         self._let_go()
-                    for path, size in leftovers.items():
-                        log.info("%s: dropped what an unfinished write left", path)
-                        if path.name == JOURNAL_FILE:
-                            disk.remove(path)
-                        else:
-                            with contextlib.closing(disk.File(path)) as file:
-                                file.truncate(size)
-
-    def _leftovers(self) -> dict[Path, int]:
-        """The files that are longer than the manifest says, and the sizes that it gives them."""
-        found, snapshot = {}, self.snapshot()
-        for name in disk.entries(snapshot.directory):
-            path = snapshot.directory / name
-            size = file_sizes(path.stem, snapshot.array(path.stem).size).get(name)
-            if name == JOURNAL_FILE and snapshot.journal is None:
-                found[path] = 0
-            with contextlib.suppress(OSError):
-                if size is not None and path.stat().st_size > size:
-                    found[path] = size
-        return found
-
-    def _sweep_generations(self) -> None:
-        with contextlib.suppress(StorageError):
-            pointer, names = read_pointer(self.directory), disk.entries(self.directory)
-            if pointer and pointer.generation not in names:
-                return  # Another generation may then be the only copy.
-            for name in names:
-                if name.startswith(disk.SCRAP_PREFIX):
-                    disk.remove(self.directory / name)
-                elif name.startswith(GENERATION_PREFIX) and pointer and name != pointer.generation:
-                    disk.sync_directory(self.directory)  # The pointer must be durable first.
-                    disk.discard_now_or_later(self.directory / name)
+                    leftovers.cut(sizes)
 
     def move_to_current(self) -> None:
         if holds_lmdb_lock():
