@@ -264,3 +264,58 @@ def test_a_file_with_many_frames_goes_only_for_an_equal_file(sync, removable, su
     shutil.copy(pages := save("pages", (320, 240), [1, 2, 3]), spare := f"{pages}.{suffix}")
     sync()
     assert removable() == {spare: pages} and "more than one frame or page: 1 key" in removable.err
+
+
+@pytest.mark.parametrize("tagged", [False, True])
+def test_an_original_never_goes_for_an_edit_that_is_less_compressed(sync, removable, tagged):
+    tags = {"exif": camera_tags()} if tagged else {}
+    original = put("p/original.jpg", photo(1), quality=75, **tags)
+    edit = Image.open(original).point(lambda level: 255 * (level / 255) ** 0.6)
+    edited = put("p/edited.jpg", edit, quality=95, **tags)
+    coarse = put("p/coarse.jpg", Image.open(edited), quality=50, **tags)
+    sync()
+    assert removable(10) == {coarse: edited}
+
+
+def test_nothing_goes_for_a_file_that_may_be_a_copy_of_a_third(sync, removable):
+    original = put("p/original.jpg", photo(1).point(lambda level: level // 3), quality=90)
+    put("p/finer.jpg", Image.open(original), quality=92)
+    put("p/slide.jpg", ImageOps.pad(Image.open(original), (880, 680), color="black"), quality=80)
+    sync("--variants")
+    assert original not in removable()
+
+
+def test_one_step_in_common_does_not_make_a_file_a_copy(sync, removable):
+    """An export keeps to the steps of its lost source. Its copy has the first of them too."""
+    lost = put("lost.jpg", photo(1), qtables=[[8] + [5] * 63] * 2)
+    export = put("p/export.jpg", Image.open(lost), quality=100)
+    put("p/copy.jpg", Image.open(export), qtables=[[8] + [12] * 63] * 2)
+    sync()
+    assert export not in removable() and "may be the better copy" in removable.err
+
+
+def test_an_edit_is_told_from_a_copy_beside_a_better_shot_too(sync, removable):
+    original = put("p/original.jpg", photo(1), quality=75, exif=camera_tags())
+    edit = Image.open(original).point(lambda level: 255 * (level / 255) ** 0.6)
+    put("p/edited.jpg", edit, quality=95, exif=camera_tags())
+    later = camera_tags((800, 600), "2024:05:06 07:08:11")
+    put("p/later.jpg", photo(1).resize((800, 600)), quality=95, exif=later)
+    sync()
+    assert removable(10) == {} and "another shot: 2 keys" in removable.err
+
+
+def test_a_file_that_stays_in_doubt_replaces_no_other_by_its_size(sync, removable):
+    original = put("p/original.jpg", photo(1), quality=85)
+    for box, quality in (((14, 10, 626, 470), 80), ((30, 22, 610, 458), 95)):
+        put(f"p/{quality}.jpg", Image.open(original).crop(box).resize((800, 600)), quality=quality)
+    sync()
+    assert original not in removable(10) and "may be the better copy" in removable.err
+
+
+def test_files_that_differ_only_in_colour_are_not_equal(sync, removable):
+    colour = photo(1).convert("YCbCr")
+    neutral = Image.new("L", colour.size, 128)
+    put("p/colour.jpg", colour)
+    put("p/grey.jpg", Image.merge("YCbCr", (colour.getchannel("Y"), neutral, neutral)))
+    sync()
+    assert removable() == {} and "may be the better copy: 1 key" in removable.err

@@ -9,7 +9,7 @@ from collections.abc import Iterator, Sequence
 
 from hashstore.cli.cleaning.copies import Copy
 from hashstore.cli.cleaning.grouping import MEMBERS_PER_BATCH, Group, Search
-from hashstore.cli.media.judging import Verdict
+from hashstore.cli.media.judging import SAME_QUALITY, Verdict
 from hashstore.cli.media.lineage import SAME_SIZE, Origin
 from hashstore.results import Key
 
@@ -22,9 +22,6 @@ CAMERAS_ORIGINAL = "it is a camera's original"
 MAY_BE_BETTER = "it may be the better copy"
 HAS_MORE_FRAMES = "it has more than one frame or page"
 HAS_MORE_CODES = "it has codes that its copy lacks"
-
-# JPEG files whose steps differ by less than this factor count as being of one quality.
-_SAME_QUALITY = 1.5
 
 
 def decide(groups: Sequence[Group], search: Search) -> None:
@@ -127,7 +124,10 @@ def _objection_to_picture(copy: Copy, keeper: Copy) -> str | None:
         return None
     if own.shot.marks < its.shot.marks:
         return MAY_BE_BETTER if own.shows_more else None
-    return None if own.origin is None and _is_plainly_worse(own, its) else MAY_BE_BETTER
+    # A keeper that may itself be a copy could owe its pixels to enlarging.
+    if own.origin or its.origin or keeper.objection == MAY_BE_BETTER:
+        return MAY_BE_BETTER
+    return None if _is_plainly_worse(own, its) else MAY_BE_BETTER
 
 
 def _is_plainly_worse(own: Verdict, other: Verdict) -> bool:
@@ -136,10 +136,9 @@ def _is_plainly_worse(own: Verdict, other: Verdict) -> bool:
         return True
     if own.pixels > other.pixels * SAME_SIZE or (own.shot.second and not other.shot.second):
         return False
-    own_steps, other_steps = sum(own.steps), sum(other.steps)
     if other.shot.second and not own.shot.second:
-        return own_steps * _SAME_QUALITY >= other_steps
-    return own_steps > _SAME_QUALITY * other_steps
+        return sum(own.steps) * SAME_QUALITY >= sum(other.steps)
+    return other.position in own.finer_sources
 
 
 def _near_keepers(turns: list[_Turns], search: Search) -> Iterator[dict[Key, float]]:

@@ -18,6 +18,8 @@ from hashstore.cli.media.viewing import decoded, flattened
 # Pixels are compared among this many of the leading files, since the work grows with the square.
 MOST_COMPARED = 24
 _MOST_PIXELS_HELD = 400_000_000
+# JPEG files whose steps differ by less than this factor count as being of one quality.
+SAME_QUALITY = 1.5
 
 
 class Verdict(NamedTuple):
@@ -32,6 +34,9 @@ class Verdict(NamedTuple):
     origin: Origin | None = None
     # Whether it has detail that a smaller file, which comes before it, lacks.
     shows_more: bool = False
+    # The positions of the plainly less compressed files of its size that it could be saved from.
+    # Less compression alone proves nothing, since an edit is often saved at a high quality.
+    finer_sources: frozenset[int] = frozenset()
     # The same for files that differ only in their metadata or their lossless format.
     digest: bytes | None = None
     # Whether it has frames or pages after the first, which is all that is hashed and compared.
@@ -77,7 +82,22 @@ def judged(paths: Sequence[str]) -> list[Verdict]:
             origin = lineage.origin_of(*pair)
             shows_more = origin is not Origin.ENLARGED and lineage.shows_more(*pair)
             placed[at] = verdict._replace(origin=origin or verdict.origin, shows_more=shows_more)
+    for at, verdict in enumerate(placed):
+        sources = frozenset(
+            source.position
+            for source in placed
+            if _is_coarser(verdict, source)
+            and (pair := both(source, verdict))
+            and lineage.accounts_for(*pair)
+        )
+        placed[at] = verdict._replace(finer_sources=sources)
     return [verdict._replace(digest=digests.get(verdict.position)) for verdict in placed + rest]
+
+
+def _is_coarser(own: Verdict, other: Verdict) -> bool:
+    """Whether of two files of one size, the first is plainly the more compressed."""
+    fewer, more = sorted((own.pixels, other.pixels))
+    return more <= fewer * lineage.SAME_SIZE and sum(own.steps) > SAME_QUALITY * sum(other.steps)
 
 
 def _from_header(position: int, path: str) -> Verdict:
@@ -93,14 +113,22 @@ def _from_header(position: int, path: str) -> Verdict:
 
 
 def _decoded(path: str) -> tuple[Pixels | None, bytes | None]:
-    """A JPEG is read in grey, so its digest takes its colours' tables for its colours."""
+    """The picture in grey, and its digest."""
     try:
         with decoded(path, MOST_PIXELS, mode="L") as picture:
             tables = getattr(picture, "quantization", {})
             digest = hashlib.sha256(repr((picture.size, tables, picture.getpalette())).encode())
             digest.update(picture.tobytes())
+            if tables:
+                digest.update(_colours_of_jpeg(path))
             steps = np.reshape(tables[0], (8, 8)) if 0 in tables else None
             pixels = Pixels(flattened(picture, "L").copy(), steps)
             return pixels, None if getattr(picture, "is_animated", False) else digest.digest()
     except Exception:
         return None, None
+
+
+def _colours_of_jpeg(path: str) -> bytes:
+    """Reading a JPEG in grey skips its colours. They are quick to read at an eighth of the size."""
+    with decoded(path, MOST_PIXELS, least_side=1) as picture:
+        return bytes(picture.tobytes())

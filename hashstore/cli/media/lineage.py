@@ -48,8 +48,21 @@ def origin_of(copy: Pixels, source: Pixels) -> Origin | None:
     if not (agreement := _agreement_with_lower(overlay)):
         return Origin.DOUBTFUL if _may_hide_its_source(overlay) else None
     # A file that was edited between two savings has a fainter trace of the first.
-    is_direct = agreement >= 0.7 * _agreement_if_saved_again(overlay)
-    return Origin.SAVED_AGAIN if is_direct else Origin.DOUBTFUL
+    is_direct = agreement >= 0.7 * _agreement_if_saved_again(overlay, (0, 0))
+    return Origin.SAVED_AGAIN if is_direct and _keeps_every_step(overlay) else Origin.DOUBTFUL
+
+
+def accounts_for(source: Pixels, jpeg: Pixels) -> bool:
+    """Whether saving `source` could have given `jpeg`. An even brightening or blur goes unseen."""
+    return _explained(jpeg, source)[0] >= 0.8
+
+
+def _keeps_every_step(overlay: Overlay) -> bool:
+    """A file may have one step from a source that is lost. A copy has all of its source's."""
+    return all(
+        _agreement(miss) + 3 * _standard_error(miss) >= _agreement_if_saved_again(overlay, at) / 4
+        for at, miss in _misses(overlay)
+    )
 
 
 def _may_hide_its_source(overlay: Overlay) -> bool:
@@ -57,7 +70,7 @@ def _may_hide_its_source(overlay: Overlay) -> bool:
     own, steps = overlay.upper_steps, overlay.lower.steps
     if steps is None or steps[0, 0] > 3 or (own is not None and own.sum() >= steps.sum()):
         return False
-    return _explained(overlay.lower, overlay.upper)[0] < 0.8
+    return not accounts_for(overlay.upper, overlay.lower)
 
 
 def _origin_if_larger(overlay: Overlay) -> Origin | None:
@@ -96,18 +109,16 @@ def _agreement_with_lower(overlay: Overlay) -> float:
     if parts:
         parts.append(np.concatenate(parts))
     lowest = _LEAST_AGREEMENT if overlay.scale <= SAME_SIZE else _LEAST_AGREEMENT_IF_RESIZED
-    least = [max(lowest, _LEAST_STANDARD_ERRORS / (2 * len(own)) ** 0.5) for own in parts]
+    least = [max(lowest, _LEAST_STANDARD_ERRORS * _standard_error(own)) for own in parts]
     found = zip(map(_agreement, parts), least, strict=True)
     return max((agreement for agreement, needed in found if agreement >= needed), default=0)
 
 
-def _agreement_if_saved_again(overlay: Overlay) -> float:
+def _agreement_if_saved_again(overlay: Overlay, at: tuple[int, int]) -> float:
     """What is left of a perfect agreement after rounding the pixels, and then the frequencies."""
     own, steps = overlay.upper_steps, overlay.lower.steps
-    step = 1 if steps is None else max(steps[0, 0], 1)
-    return float(
-        np.sinc(0 if own is None else own[0, 0] / step) * np.exp(-(np.pi**2) / 6 / step**2)
-    )
+    step = 1 if steps is None else max(steps[at], 1)
+    return float(np.sinc(0 if own is None else own[at] / step) * np.exp(-(np.pi**2) / 6 / step**2))
 
 
 def _agrees_anyway(overlay: Overlay, at: tuple[int, int]) -> bool:
@@ -159,6 +170,11 @@ def _edges(grey: np.ndarray) -> np.ndarray:
 def _agreement(misses: np.ndarray) -> float:
     """1 if all are whole numbers of steps, and near 0 if they fall anywhere."""
     return float(np.cos(2 * np.pi * misses).mean())
+
+
+def _standard_error(misses: np.ndarray) -> float:
+    """Of their agreement, if they fall anywhere."""
+    return float((2 * len(misses)) ** -0.5)
 
 
 def _frequencies(grey: np.ndarray) -> np.ndarray:
