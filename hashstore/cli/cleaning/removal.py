@@ -10,7 +10,7 @@ from collections.abc import Iterator, Sequence
 from hashstore.cli.cleaning.copies import Copy
 from hashstore.cli.cleaning.grouping import MEMBERS_PER_BATCH, Group, Search
 from hashstore.cli.media.judging import SAME_QUALITY, Verdict
-from hashstore.cli.media.lineage import SAME_SIZE, Origin
+from hashstore.cli.media.lineage import SAME_SIZE
 from hashstore.results import Key
 
 # Why a copy stays although another is near. Each reads on from "not listed, since".
@@ -113,7 +113,7 @@ def _objection_to_picture(copy: Copy, keeper: Copy) -> str | None:
         return OTHER_SHOT
     if own.digest and own.digest == its.digest and own.shot.marks <= its.shot.marks:
         return None
-    if own.origin not in (None, Origin.DOUBTFUL) and own.shot.marks <= its.shot.marks:
+    if own.known_origin and own.shot.marks <= its.shot.marks:
         return None
     if own.shot.marks > its.shot.marks or (own.shot.marks == its.shot.marks > 0 and its.origin):
         return CAMERAS_ORIGINAL

@@ -34,13 +34,17 @@ class Verdict(NamedTuple):
     origin: Origin | None = None
     # Whether it has detail that a smaller file, which comes before it, lacks.
     shows_more: bool = False
-    # The positions of the plainly less compressed files of its size that it could be saved from.
+    # The positions of the files that beat it only by compression, and that it could be saved from.
     # Less compression alone proves nothing, since an edit is often saved at a high quality.
     finer_sources: frozenset[int] = frozenset()
     # The same for files that differ only in their metadata or their lossless format.
     digest: bytes | None = None
     # Whether it has frames or pages after the first, which is all that is hashed and compared.
     has_more_frames: bool = False
+
+    @property
+    def known_origin(self) -> Origin | None:
+        return None if self.origin is Origin.DOUBTFUL else self.origin
 
     @property
     def rank(self) -> tuple[int, ...]:
@@ -86,7 +90,7 @@ def judged(paths: Sequence[str]) -> list[Verdict]:
         sources = frozenset(
             source.position
             for source in placed
-            if _is_coarser(verdict, source)
+            if _loses_only_by_compression(verdict, source)
             and (pair := both(source, verdict))
             and lineage.accounts_for(*pair)
         )
@@ -94,8 +98,10 @@ def judged(paths: Sequence[str]) -> list[Verdict]:
     return [verdict._replace(digest=digests.get(verdict.position)) for verdict in placed + rest]
 
 
-def _is_coarser(own: Verdict, other: Verdict) -> bool:
-    """Whether of two files of one size, the first is plainly the more compressed."""
+def _loses_only_by_compression(own: Verdict, other: Verdict) -> bool:
+    """Whether `own` is plainly the more compressed, where origin, tags and size settle nothing."""
+    if own.known_origin or own.shot.marks != other.shot.marks:
+        return False
     fewer, more = sorted((own.pixels, other.pixels))
     return more <= fewer * lineage.SAME_SIZE and sum(own.steps) > SAME_QUALITY * sum(other.steps)
 

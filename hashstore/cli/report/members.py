@@ -78,8 +78,8 @@ def _why_worse(copy: Copy, keeper: Copy) -> str | None:
         return "an equal file"
     if own is None or its is None:
         return None
-    if own.origin and own.origin is not Origin.DOUBTFUL:
-        return own.origin.value
+    if own.known_origin:
+        return own.known_origin.value
     if own.pixels * SAME_SIZE < its.pixels:
         return "a smaller copy"
     if own.shot.marks < its.shot.marks:
