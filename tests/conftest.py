@@ -1,3 +1,5 @@
+import contextlib
+import importlib
 import os
 import runpy
 import signal
@@ -27,6 +29,22 @@ if sys.platform == "win32":
     _STRICT = Path(__file__).with_name("strict_wine")
     runpy.run_path(str(_STRICT / "sitecustomize.py"))
     os.environ["PYTHONPATH"] = os.pathsep.join([str(_STRICT), os.environ.get("PYTHONPATH", "")])
+
+
+def pytest_sessionstart():
+    """Import now the modules that the library would import at their first use.
+
+    One that was first imported while a test had patched a limit would copy the patched value, and
+    keep it for all later tests. Tests of importing itself start a new process.
+    """
+    package = Path(hashstore.__file__).parent
+    # These need numba, a whole framework or another system. They copy nothing that tests patch.
+    left_out = {"kernels", "integrations", "system", "__init__"}
+    for file in sorted(package.rglob("*.py")):
+        parts = file.relative_to(package).with_suffix("").parts
+        if left_out.isdisjoint(parts):
+            with contextlib.suppress(ImportError):  # Its extra is absent, which its tests report.
+                importlib.import_module(".".join(["hashstore", *parts]))
 
 
 @pytest.fixture
