@@ -1,5 +1,6 @@
 """Exact search by bounds gives what the scan gives, on any data."""
 
+import itertools
 import os
 import subprocess
 import sys
@@ -11,7 +12,9 @@ from hypothesis import strategies as st
 
 import hashstore
 from hashstore.engine.rows import codec
-from hashstore.kinds.vectors import orders, outline_tables
+from hashstore.kinds.vectors import experiment, orders, outline_tables
+from hashstore.kinds.vectors.bounded import Bounded
+from hashstore.kinds.vectors.scan import Scanner
 
 MAGNITUDES = {"float32": [1, 1e-42, 1e-20, 1e17, 1e36], "float16": [1, 1e-6, 3e3], "uint8": [20]}
 
@@ -72,7 +75,7 @@ def test_few_vectors_are_read_as_segments_come_and_merge(tiny_segments, monkeypa
     monkeypatch.setattr(outline_tables, "_MOST_TABLE_BYTES", 200_000)
     index, queries = store.vectors("v", 128, metric=metric), embeddings(30, 1)
     index.add_many(embeddings(4500, 0))
-    assert index.tune().method == "bounds"
+    index.tune(method="bounds")
     assert len(index._files.snapshot().segments[0].tables) > 1
     for piece in np.split(embeddings(900, 2), [500, 800, 897]):
         index.add_many(piece)
@@ -108,6 +111,34 @@ def test_where_bounds_rule_out_little_the_scan_answers(store):
     found = index.search_many(vectors[:20], 3)
     assert found.stats.method == "scan"
     assert found == index.search_many(vectors[:20], 3, method="scan")
+
+
+@pytest.mark.parametrize("stalled_batch", [0, 1])  # The first may only find the true answers.
+@pytest.mark.parametrize(("quicker", "method"), [(Bounded, "bounds"), (Scanner, "scan")])
+def test_one_stall_does_not_decide_between_bounds_and_the_scan(
+    store, monkeypatch, quicker, method, stalled_batch
+):
+    clock, batches = [0.0], itertools.count()
+
+    def charge(searcher):
+        real = searcher.search
+
+        def search(self, queries, *arguments):
+            clock[0] += len(queries) * (1e-5 if searcher is quicker else 2e-5)
+            if searcher is quicker and len(queries) == experiment._TIMED_QUERIES:
+                clock[0] += 0.02 * (next(batches) == stalled_batch)
+            return real(self, queries, *arguments)
+
+        monkeypatch.setattr(searcher, "search", search)
+
+    charge(Bounded)
+    charge(Scanner)
+    monkeypatch.setattr(experiment, "work_seconds", lambda: clock[0])
+    index = store.vectors("v", 128)
+    index.add_many(embeddings(4500, 0))
+
+    assert index.tune().method == method
+    assert index.search_many(embeddings(30, 1)).stats.method == method
 
 
 def test_info_says_that_a_fit_is_due_until_it_is_done(tmp_path, monkeypatch):

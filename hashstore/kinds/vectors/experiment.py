@@ -29,6 +29,7 @@ _FEWEST_QUERIES, _MOST_QUERIES, _MISSES_TO_SEE = 1000, 20_000, 20
 _LEFT_OUT_SHARE = 0.2
 _PILOT_QUERIES, _MOST_HITS = 16, 1 << 22
 _TIMED_QUERIES, _TIMED_ALONE = 128, 8
+_MOST_TURNS, _SECONDS_FOR_TURNS = 5, 0.1
 _MOST_PAIRS, _MOST_PAIR_VALUES = 30_000, 1 << 24
 _FURTHEST_SHARE = 0.1
 # Rough nanoseconds for each value of a scan, and for each stage of a row that bounds rule out.
@@ -205,6 +206,20 @@ class Experiment:
         for span in spans:
             search(self.queries[span], self.floors[span])
         return (work_seconds() - began) / count
+
+    def least_seconds(
+        self, *searches: Callable[[np.ndarray, np.ndarray], object], is_alone: bool = False
+    ) -> list[float]:
+        """The `seconds` of each search at its best. Quick searches take several turns.
+
+        On a small index a timing lasts milliseconds, and one stall would decide the comparison.
+        """
+        deadline, turns = work_seconds() + _SECONDS_FOR_TURNS, []
+        for _ in range(_MOST_TURNS):
+            turns.append([self.seconds(search, is_alone) for search in searches])
+            if work_seconds() > deadline:
+                break
+        return [min(times) for times in zip(*turns, strict=True)]
 
     @property
     def ordinary_truth(self) -> Answers:

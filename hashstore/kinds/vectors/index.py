@@ -90,8 +90,8 @@ class VectorIndex(JoinableIndex[Vector]):
             BusyError: Another tuning or compaction of this index did not end in time.
 
         Example:
-            >>> index = store.vectors("points", 64)
-            >>> _ = index.add_many(np.random.default_rng(0).normal(size=(10_000, 64)))
+            >>> index, rng = store.vectors("points", 128), np.random.default_rng(0)
+            >>> _ = index.add_many(rng.normal(size=(20_000, 8)) @ rng.normal(size=(8, 128)))
             >>> index.tune().method
             'bounds'
         """

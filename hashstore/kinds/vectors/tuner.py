@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -255,9 +256,8 @@ def _nothing(goal: Goal, reason: str, curves: tuple[Curve, ...] = ()) -> _Chosen
     return TuneReport("scan", message, curves=curves), Model(goal)
 
 
-def _scan_seconds(experiment: Experiment, is_alone: bool = False) -> float:
-    scan, request = experiment.scanner.search, experiment.request
-    return experiment.seconds(lambda queries, floors: scan(queries, request, 1, floors), is_alone)
+def _scan(experiment: Experiment) -> Callable[[np.ndarray, np.ndarray], Answers]:
+    return lambda queries, floors: experiment.scanner.search(queries, experiment.request, 1, floors)
 
 
 def _exact_only(experiment: Experiment, reason: str, curves: tuple[Curve, ...] = ()) -> _Chosen:
@@ -276,13 +276,15 @@ def _exact_only(experiment: Experiment, reason: str, curves: tuple[Curve, ...] =
         def search(queries: np.ndarray, floors: np.ndarray) -> None:
             searched.append(experiment.bounded.search(queries, experiment.request, 1, floors))
 
-        times = [_scan_seconds(experiment), experiment.seconds(search)]
+        def is_slower_alone() -> bool:
+            scan, bounds = experiment.least_seconds(_scan(experiment), search, is_alone=True)
+            return bounds > scan
+
+        times = experiment.least_seconds(_scan(experiment), search)
         if not is_named:
             is_futile = np.mean(searched[-1].work[:, METHOD] == SCAN) > 0.5
             model = dataclasses.replace(model, bounds_batches=not is_futile and times[1] < times[0])
-            if not model.bounds_batches and (
-                is_futile or experiment.seconds(search, True) > _scan_seconds(experiment, True)
-            ):
+            if not model.bounds_batches and (is_futile or is_slower_alone()):
                 return _nothing(
                     model.goal, f"{reason} Bounds rule out too few of these vectors.", curves
                 )
@@ -299,7 +301,7 @@ def _approximate(experiment: Experiment, winner: _Entrant, curves: tuple[Curve, 
         goal, experiment.outliner, approximation, uses_graph=is_slow, outlines=experiment.outlines
     )
     sample = f"{experiment.ordinary:,} {'stored vectors' if experiment.drawn else 'given queries'}"
-    before, after = _scan_seconds(experiment), winner.seconds
+    before, after = experiment.seconds(_scan(experiment)), winner.seconds
     message = f"Built {method.name} for a recall of up to {goal.recall:g}, measured on {sample}."
     if winner.plan is None:
         after = before
