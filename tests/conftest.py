@@ -1,4 +1,3 @@
-import contextlib
 import importlib
 import os
 import runpy
@@ -39,12 +38,11 @@ def pytest_sessionstart():
     """
     package = Path(hashstore.__file__).parent
     # These need numba, a whole framework or another system. They copy nothing that tests patch.
-    left_out = {"kernels", "integrations", "system", "__init__"}
+    left_out = {"kernels", "integrations", "system"}
     for file in sorted(package.rglob("*.py")):
         parts = file.relative_to(package).with_suffix("").parts
         if left_out.isdisjoint(parts):
-            with contextlib.suppress(ImportError):  # Its extra is absent, which its tests report.
-                importlib.import_module(".".join(["hashstore", *parts]))
+            importlib.import_module(".".join(["hashstore", *parts]).removesuffix(".__init__"))
 
 
 @pytest.fixture

@@ -1,6 +1,5 @@
 """Exact search by bounds gives what the scan gives, on any data."""
 
-import itertools
 import os
 import subprocess
 import sys
@@ -113,20 +112,28 @@ def test_where_bounds_rule_out_little_the_scan_answers(store):
     assert found == index.search_many(vectors[:20], 3, method="scan")
 
 
-@pytest.mark.parametrize("stalled_batch", [0, 1])  # The first may only find the true answers.
-@pytest.mark.parametrize(("quicker", "method"), [(Bounded, "bounds"), (Scanner, "scan")])
+@pytest.mark.parametrize(
+    ("quicker", "method", "stalled_size"),
+    [
+        (Bounded, "bounds", experiment._TIMED_QUERIES),
+        (Scanner, "scan", experiment._TIMED_QUERIES),
+        (Scanner, "scan", 1),
+    ],
+)
 def test_one_stall_does_not_decide_between_bounds_and_the_scan(
-    store, monkeypatch, quicker, method, stalled_batch
+    store, monkeypatch, quicker, method, stalled_size
 ):
-    clock, batches = [0.0], itertools.count()
+    clock, stalls, sizes = [0.0], [10.0], []
 
     def charge(searcher):
         real = searcher.search
 
         def search(self, queries, *arguments):
             clock[0] += len(queries) * (1e-5 if searcher is quicker else 2e-5)
-            if searcher is quicker and len(queries) == experiment._TIMED_QUERIES:
-                clock[0] += 0.02 * (next(batches) == stalled_batch)
+            if searcher is quicker:
+                sizes.append(len(queries))
+                if stalls and sizes[-2:] == [1, stalled_size]:  # Timing follows one untimed query.
+                    clock[0] += stalls.pop()
             return real(self, queries, *arguments)
 
         monkeypatch.setattr(searcher, "search", search)
@@ -138,6 +145,7 @@ def test_one_stall_does_not_decide_between_bounds_and_the_scan(
     index.add_many(embeddings(4500, 0))
 
     assert index.tune().method == method
+    assert not stalls
     assert index.search_many(embeddings(30, 1)).stats.method == method
 
 

@@ -210,14 +210,14 @@ class Experiment:
     def least_seconds(
         self, *searches: Callable[[np.ndarray, np.ndarray], object], is_alone: bool = False
     ) -> list[float]:
-        """The `seconds` of each search at its best. Quick searches take several turns.
+        """The `seconds` of each search at its best, in two turns, or more if they are quick.
 
         On a small index a timing lasts milliseconds, and one stall would decide the comparison.
         """
         deadline, turns = work_seconds() + _SECONDS_FOR_TURNS, []
         for _ in range(_MOST_TURNS):
             turns.append([self.seconds(search, is_alone) for search in searches])
-            if work_seconds() > deadline:
+            if len(turns) > 1 and work_seconds() > deadline:
                 break
         return [min(times) for times in zip(*turns, strict=True)]
 
