@@ -74,7 +74,7 @@ def test_few_vectors_are_read_as_segments_come_and_merge(tiny_segments, monkeypa
     monkeypatch.setattr(outline_tables, "_MOST_TABLE_BYTES", 200_000)
     index, queries = store.vectors("v", 128, metric=metric), embeddings(30, 1)
     index.add_many(embeddings(4500, 0))
-    index.tune(method="bounds")
+    assert index.tune().method == "bounds"
     assert len(index._files.snapshot().segments[0].tables) > 1
     for piece in np.split(embeddings(900, 2), [500, 800, 897]):
         index.add_many(piece)
