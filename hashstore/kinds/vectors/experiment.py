@@ -12,6 +12,7 @@ from hashstore.engine.rows import rows
 from hashstore.engine.search.request import Answers, Request
 from hashstore.engine.tuning.calibration import far_recalls, left_out_counts, reaches, watched_rank
 from hashstore.engine.tuning.fitting import Goal
+from hashstore.kernels.vectors.structs import METHOD, SCAN
 from hashstore.kinds.vectors.axes import Axes, sample_size
 from hashstore.kinds.vectors.bounded import Bounded
 from hashstore.kinds.vectors.orders import Order
@@ -50,7 +51,7 @@ class Experiment:
     A sample is a query and a **floor**: only rows further than the floor count for it. That keeps a
     stored vector from finding itself or its copies. A higher floor leaves out its nearest
     neighbours, as a filter might, and `left_out` says how many. **Ordinary** samples have none left
-    out, and come first. `index/calibration.py` defines a sample's `reach`.
+    out, and come first. `engine/tuning/calibration.py` defines a sample's `reach`.
     """
 
     def __init__(self, snapshot: Snapshot, whole: Scanner, goal: Goal, order: Order) -> None:
@@ -194,6 +195,17 @@ class Experiment:
             far_recalls(_of_queries(self.truth, kept), found),
             prober.cost(effort, found.work.mean(axis=0)),
         )
+
+    def by_scan(self, queries: np.ndarray, floors: np.ndarray) -> Answers:
+        return self.scanner.search(queries, self.request, 1, floors)
+
+    def by_bounds(self, queries: np.ndarray, floors: np.ndarray) -> Answers:
+        return self.bounded.search(queries, self.request, 1, floors)
+
+    @property
+    def are_bounds_futile(self) -> bool:
+        """Whether the search by bounds that found the true answers left most to the scan."""
+        return bool(np.mean(self.ordinary_truth.work[:_TIMED_QUERIES, METHOD] == SCAN) > 0.5)
 
     def seconds(
         self, search: Callable[[np.ndarray, np.ndarray], object], is_alone: bool = False

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +17,6 @@ from hashstore.engine.search.request import Answers
 from hashstore.engine.tuning.calibration import Measurements, Schedule, watched_rank
 from hashstore.engine.tuning.fitting import Fitted, Goal, fewest_queries, recalls, sound_tuning
 from hashstore.errors import InputError
-from hashstore.kernels.vectors.structs import METHOD, SCAN
 from hashstore.kinds.vectors import methods
 from hashstore.kinds.vectors.bounded import FEWEST_VALUES
 from hashstore.kinds.vectors.experiment import Experiment
@@ -229,10 +227,7 @@ def _beats_exact_search(experiment: Experiment, entrant: _Entrant) -> bool:
     plan, prober = entrant.plan, entrant.design.prober
     if plan is None:
         return False
-
-    def exact(queries: np.ndarray, floors: np.ndarray) -> Answers:
-        return experiment.bounded.search(queries, experiment.request, 1, floors)
-
+    exact = experiment.by_bounds
     if entrant.seconds < _WORTH_IT_IN_A_BATCH * experiment.seconds(exact):
         return _is_large(experiment) or entrant.cost < experiment.exact_cost
     alone = experiment.seconds(lambda some, floors: prober.search(some, plan, 1, floors), True)
@@ -256,10 +251,6 @@ def _nothing(goal: Goal, reason: str, curves: tuple[Curve, ...] = ()) -> _Chosen
     return TuneReport("scan", message, curves=curves), Model(goal)
 
 
-def _scan(experiment: Experiment) -> Callable[[np.ndarray, np.ndarray], Answers]:
-    return lambda queries, floors: experiment.scanner.search(queries, experiment.request, 1, floors)
-
-
 def _exact_only(experiment: Experiment, reason: str, curves: tuple[Curve, ...] = ()) -> _Chosen:
     is_named = experiment.order.method == "bounds"
     if not is_named and not _is_large(experiment):
@@ -271,25 +262,21 @@ def _exact_only(experiment: Experiment, reason: str, curves: tuple[Curve, ...] =
     )
     message, times = f"{reason} Built bounds, and searches are exact.".lstrip(), []
     if experiment.ordinary:
-        searched: list[Answers] = []
-
-        def search(queries: np.ndarray, floors: np.ndarray) -> None:
-            searched.append(experiment.bounded.search(queries, experiment.request, 1, floors))
-
-        def is_slower_alone() -> bool:
-            scan, bounds = experiment.least_seconds(_scan(experiment), search, is_alone=True)
-            return bounds > scan
-
-        times = experiment.least_seconds(_scan(experiment), search)
+        unhelpful = f"{reason} Bounds rule out too few of these vectors."
+        if not is_named and experiment.are_bounds_futile:
+            return _nothing(model.goal, unhelpful, curves)
+        times = experiment.least_seconds(experiment.by_scan, experiment.by_bounds)
         if not is_named:
-            is_futile = np.mean(searched[-1].work[:, METHOD] == SCAN) > 0.5
-            model = dataclasses.replace(model, bounds_batches=not is_futile and times[1] < times[0])
-            if not model.bounds_batches and (is_futile or is_slower_alone()):
-                return _nothing(
-                    model.goal, f"{reason} Bounds rule out too few of these vectors.", curves
-                )
+            model = dataclasses.replace(model, bounds_batches=times[1] < times[0])
+            if not model.bounds_batches and _is_scan_quicker_alone(experiment):
+                return _nothing(model.goal, unhelpful, curves)
     report = TuneReport("bounds", message, model.outliner_parameters, 1.0, *times, curves=curves)  # type: ignore[arg-type,misc]
     return report, model
+
+
+def _is_scan_quicker_alone(experiment: Experiment) -> bool:
+    scan, bounds = experiment.least_seconds(experiment.by_scan, experiment.by_bounds, is_alone=True)
+    return scan < bounds
 
 
 def _approximate(experiment: Experiment, winner: _Entrant, curves: tuple[Curve, ...]) -> _Chosen:
@@ -301,7 +288,7 @@ def _approximate(experiment: Experiment, winner: _Entrant, curves: tuple[Curve, 
         goal, experiment.outliner, approximation, uses_graph=is_slow, outlines=experiment.outlines
     )
     sample = f"{experiment.ordinary:,} {'stored vectors' if experiment.drawn else 'given queries'}"
-    before, after = experiment.seconds(_scan(experiment)), winner.seconds
+    before, after = experiment.seconds(experiment.by_scan), winner.seconds
     message = f"Built {method.name} for a recall of up to {goal.recall:g}, measured on {sample}."
     if winner.plan is None:
         after = before
