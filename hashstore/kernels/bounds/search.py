@@ -373,10 +373,10 @@ def probe(
 ) -> int:
     """Search the nearest cells: `probes[rung]` of them, up to the first rung whose limit is met.
 
-    `index/calibration.py` explains rungs and limits. A query that meets no limit gets the method
-    BOUNDS, and needs an exact search. `stamps[0]` counts the queries, and `stamps[1 + block]` is
-    the count at which that block was last sifted. Returns the number of queries that it answered,
-    which falls short if `rows` has no room for another answer.
+    `engine/tuning/calibration.py` explains rungs and limits. A query that meets no limit gets the
+    method BOUNDS, and needs an exact search. `stamps[0]` counts the queries, and `stamps[1 +
+    block]` is the count at which that block was last sifted. Returns the number of queries that it
+    answered, which falls short if `rows` has no room for another answer.
     """
     bounded = array_in(bounded_struct, 0, 1, BOUNDED)[0]
     vectors = array_at(bounded.vectors, 1, VECTORS)[0]

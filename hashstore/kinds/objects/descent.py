@@ -32,7 +32,7 @@ def rows_of(candidates: np.ndarray) -> np.ndarray:
 
 
 class Ladder(NamedTuple):
-    """The growing efforts of a search. `index/calibration.py` explains rungs.
+    """The growing efforts of a search. `engine/tuning/calibration.py` explains rungs.
 
     On the first rung, a search goes through the levels, and calls the function on each level's
     candidates in rounds of `round_size`. Each later rung has a total in `calls`, and the search
